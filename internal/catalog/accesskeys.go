@@ -1,0 +1,38 @@
+package catalog
+
+import (
+	"context"
+	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/apierr"
+)
+
+// AccessKey is a user's long-lived key, without its secret.
+type AccessKey struct {
+	ID        string
+	Active    bool
+	CreatedAt time.Time
+}
+
+// secretBinding ties a sealed secret to its key and its owner, so that it
+// opens in no other row. sealedColumns spells the same in SQL.
+func secretBinding(accessKeyID, ownerID string) string {
+	return "access-key/" + accessKeyID + "/" + ownerID
+}
+
+// CreateAccessKey gives a user a new key and returns its secret.
+func (q Queries) CreateAccessKey(ctx context.Context, userID string) (key AccessKey, secret string, err error) {
+	secret = newSecretAccessKey()
+	key, err = q.ImportAccessKey(ctx, userID, newID("AKIA", 20), secret)
+	return key, secret, err
+}
+
+// ImportAccessKey gives a user a key that was made elsewhere.
+func (q Queries) ImportAccessKey(ctx context.Context, userID, id, secret string) (AccessKey, error) {
+	return one[AccessKey](ctx, q, apierr.Exists("The access key %s already exists.", id), `
+		INSERT INTO lockstep_iam.access_keys (id, user_id, secret)
+		SELECT $1, $2, $3 WHERE NOT EXISTS (SELECT FROM lockstep_iam.sessions WHERE access_key_id = $1)
+		ON CONFLICT DO NOTHING
+		RETURNING id, active, created_at`,
+		id, userID, q.keys.Seal([]byte(secret), secretBinding(id, userID)))
+}

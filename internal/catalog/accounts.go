@@ -1,0 +1,45 @@
+package catalog
+
+import (
+	"context"
+	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/apierr"
+)
+
+// Account is a boundary around identities, policies and resources.
+type Account struct {
+	ID        string    `json:"account_id"`
+	Name      string    `json:"name"`
+	CreatedAt time.Time `json:"created_at"`
+}
+
+func noAccount(id string) error { return apierr.NotFound("The account %s cannot be found.", id) }
+
+// CreateAccount stores an empty account.
+func (q Queries) CreateAccount(ctx context.Context, id, name string) (Account, error) {
+	return one[Account](ctx, q, apierr.Exists("The account %s already exists.", id), `
+		INSERT INTO lockstep_iam.accounts (id, name) VALUES ($1, $2)
+		ON CONFLICT DO NOTHING RETURNING id, name, created_at`, id, name)
+}
+
+// Account finds an account by id.
+func (q Queries) Account(ctx context.Context, id string) (Account, error) {
+	return one[Account](ctx, q, noAccount(id), `SELECT id, name, created_at FROM lockstep_iam.accounts WHERE id = $1`, id)
+}
+
+// Accounts lists every account, by id.
+func (q Queries) Accounts(ctx context.Context) ([]Account, error) {
+	return list[Account](ctx, q, `SELECT id, name, created_at FROM lockstep_iam.accounts ORDER BY id`)
+}
+
+// LockAccount makes the transaction the account's only writer until it ends.
+// Quotas and conflicts checked after it stay true until the commit.
+func (q Queries) LockAccount(ctx context.Context, id string) error {
+	return q.change(ctx, noAccount(id), `SELECT FROM lockstep_iam.accounts WHERE id = $1 FOR NO KEY UPDATE`, id)
+}
+
+// DeleteAccount deletes an account and everything in it.
+func (q Queries) DeleteAccount(ctx context.Context, id string) error {
+	return q.change(ctx, noAccount(id), `DELETE FROM lockstep_iam.accounts WHERE id = $1`, id)
+}

@@ -1,0 +1,124 @@
+// Package catalog is the frontend's SQL. It knows tables and nothing of
+// callers, caches or protocols; triggers on its tables do the invalidating.
+package catalog
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/lockstep-cache/lockstep/internal/apierr"
+	"github.com/lockstep-cache/lockstep/internal/seal"
+)
+
+const (
+	// beginTimeout bounds the wait for a connection, so that a database that
+	// is away costs a caller little time.
+	beginTimeout = 2 * time.Second
+	// txTimeout bounds a whole transaction.
+	txTimeout = 30 * time.Second
+)
+
+// The server ends a transaction whose replica has gone silent. Its locks would
+// otherwise block the other replicas until TCP gave up.
+const abandonIdle = "; SET LOCAL idle_in_transaction_session_timeout = '5s'"
+
+// DB is what a pool and a transaction have in common.
+type DB interface {
+	Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error)
+	Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error)
+	QueryRow(ctx context.Context, sql string, args ...any) pgx.Row
+}
+
+// Queries runs the catalog's statements on a pool or in a transaction.
+type Queries struct {
+	db   DB
+	keys *seal.Keyring
+}
+
+// DB returns the pool or transaction underneath, for stores that have their
+// own SQL and must commit with the catalog.
+func (q Queries) DB() DB { return q.db }
+
+// Catalog runs single statements itself, and transactions through Read and Write.
+type Catalog struct {
+	Queries
+	pool *pgxpool.Pool
+}
+
+// New returns a catalog on pool that seals secrets with keys.
+func New(pool *pgxpool.Pool, keys *seal.Keyring) *Catalog {
+	return &Catalog{Queries: Queries{db: pool, keys: keys}, pool: pool}
+}
+
+// Read runs fn against one snapshot of the database.
+func (c *Catalog) Read(ctx context.Context, fn func(context.Context, Queries) error) error {
+	return c.transact(ctx, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", fn)
+}
+
+// Write runs fn in a transaction and commits if it returns nil.
+func (c *Catalog) Write(ctx context.Context, fn func(context.Context, Queries) error) error {
+	return c.transact(ctx, "BEGIN ISOLATION LEVEL READ COMMITTED", fn)
+}
+
+func (c *Catalog) transact(ctx context.Context, begin string, fn func(context.Context, Queries) error) error {
+	ctx, cancel := context.WithTimeout(ctx, txTimeout)
+	defer cancel()
+	beginCtx, cancelBegin := context.WithTimeout(ctx, beginTimeout)
+	defer cancelBegin()
+	tx, err := c.pool.BeginTx(beginCtx, pgx.TxOptions{BeginQuery: begin + abandonIdle})
+	if err != nil {
+		return fmt.Errorf("begin transaction: %w", err)
+	}
+	defer tx.Rollback(ctx) //nolint:errcheck // After a commit it does nothing; after an error, that error matters more.
+	if err := fn(ctx, Queries{db: tx, keys: c.keys}); err != nil {
+		return explain(err)
+	}
+	return explain(tx.Commit(ctx))
+}
+
+// explain turns Postgres's refusal of a caller's text into bad input.
+func explain(err error) error {
+	const badEncoding, untranslatable = "22021", "22P05"
+	if hasState(err, badEncoding) || hasState(err, untranslatable) {
+		return apierr.Invalid("text must be valid UTF-8 without NUL characters")
+	}
+	return err
+}
+
+func isUniqueViolation(err error) bool { return hasState(err, "23505") }
+
+func hasState(err error, state string) bool {
+	pgErr, ok := errors.AsType[*pgconn.PgError](err)
+	return ok && pgErr.Code == state
+}
+
+// list scans each row into T's fields, in order.
+func list[T any](ctx context.Context, q Queries, sql string, args ...any) ([]T, error) {
+	rows, _ := q.db.Query(ctx, sql, args...) // CollectRows reports the error.
+	return pgx.CollectRows(rows, pgx.RowToStructByPos[T])
+}
+
+// one is list for a single row. It returns missing when there is none.
+func one[T any](ctx context.Context, q Queries, missing error, sql string, args ...any) (T, error) {
+	rows, _ := q.db.Query(ctx, sql, args...) // CollectOneRow reports the error.
+	v, err := pgx.CollectOneRow(rows, pgx.RowToStructByPos[T])
+	if errors.Is(err, pgx.ErrNoRows) {
+		err = missing
+	}
+	return v, err
+}
+
+// change runs a statement that must touch a row, and returns untouched when it does not.
+func (q Queries) change(ctx context.Context, untouched error, sql string, args ...any) error {
+	tag, err := q.db.Exec(ctx, sql, args...)
+	if err == nil && tag.RowsAffected() == 0 {
+		return untouched
+	}
+	return err
+}

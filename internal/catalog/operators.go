@@ -1,0 +1,47 @@
+package catalog
+
+import (
+	"context"
+
+	"github.com/lockstep-cache/lockstep/internal/apierr"
+)
+
+// Operator is someone who runs the fleet.
+type Operator struct {
+	Name         string
+	PasswordHash string
+}
+
+func noOperator(name string) error { return apierr.NotFound("The operator %s cannot be found.", name) }
+
+// CreateOperator stores an operator.
+func (q Queries) CreateOperator(ctx context.Context, o Operator) error {
+	return q.change(ctx, apierr.Exists("The operator %s already exists.", o.Name), `
+		INSERT INTO lockstep_iam.operators (name, password_hash) VALUES ($1, $2) ON CONFLICT DO NOTHING`,
+		o.Name, o.PasswordHash)
+}
+
+// Operator finds an operator by name.
+func (q Queries) Operator(ctx context.Context, name string) (Operator, error) {
+	return one[Operator](ctx, q, noOperator(name),
+		`SELECT name, password_hash FROM lockstep_iam.operators WHERE name = $1`, name)
+}
+
+// SetPassword replaces an operator's password hash.
+func (q Queries) SetPassword(ctx context.Context, o Operator) error {
+	return q.change(ctx, noOperator(o.Name),
+		`UPDATE lockstep_iam.operators SET password_hash = $2 WHERE name = $1`, o.Name, o.PasswordHash)
+}
+
+// ClaimDefaultAccount records the default account. It succeeds once in a database's life.
+func (q Queries) ClaimDefaultAccount(ctx context.Context, id string) error {
+	return q.change(ctx, apierr.Exists("This database is already initialised, and its credentials are shown only once. `lockstep operator reset-password` replaces a lost password."),
+		`UPDATE lockstep_iam.installation SET default_account_id = $1 WHERE default_account_id IS NULL`, id)
+}
+
+// DefaultAccount returns the id of the account that init made.
+func (q Queries) DefaultAccount(ctx context.Context) (string, error) {
+	row, err := one[struct{ ID string }](ctx, q, apierr.NotFound("There is no default account."),
+		`SELECT default_account_id FROM lockstep_iam.installation WHERE default_account_id IS NOT NULL`)
+	return row.ID, err
+}

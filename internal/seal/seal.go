@@ -1,0 +1,118 @@
+// Package seal encrypts secrets for storage under the master key.
+//
+// A sealed value is a format byte, the 8-byte id of its key, then AES-256-GCM's
+// nonce, ciphertext and tag. The first two parts, its mark, and the caller's
+// binding are authenticated with it, so it opens only in the row it was made for.
+package seal
+
+import (
+	"crypto/aes"
+	"crypto/cipher"
+	"crypto/hmac"
+	"crypto/rand"
+	"crypto/sha256"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"strings"
+)
+
+const (
+	// KeySize is the length of a master key in bytes.
+	KeySize = 32
+	// MarkSize is the length of the prefix that names a sealed value's format and key.
+	MarkSize = 9
+
+	format = 1
+)
+
+type mark [MarkSize]byte
+
+// Keyring seals under one key and opens under any that it holds. It is safe
+// for concurrent use.
+type Keyring struct {
+	current mark
+	ciphers map[mark]cipher.AEAD
+}
+
+// GenerateKey returns a new master key in base64.
+func GenerateKey() string {
+	key := make([]byte, KeySize)
+	rand.Read(key)
+	return base64.StdEncoding.EncodeToString(key)
+}
+
+// ParseKey decodes a master key from base64. Its errors never quote the key.
+func ParseKey(text string) ([]byte, error) {
+	key, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(strings.TrimSpace(text), "="))
+	if err != nil {
+		return nil, errors.New("is not base64; `lockstep keygen` makes a key")
+	}
+	if len(key) != KeySize {
+		return nil, fmt.Errorf("has %d bytes and needs %d; `lockstep keygen` makes a key", len(key), KeySize)
+	}
+	return key, nil
+}
+
+// NewKeyring returns a keyring that seals under current and also opens what
+// was sealed under others.
+func NewKeyring(current []byte, others ...[]byte) (*Keyring, error) {
+	k := &Keyring{current: markOf(current), ciphers: map[mark]cipher.AEAD{}}
+	for _, key := range append([][]byte{current}, others...) {
+		if len(key) != KeySize {
+			return nil, fmt.Errorf("a master key has %d bytes and needs %d", len(key), KeySize)
+		}
+		block, err := aes.NewCipher(key)
+		if err != nil {
+			return nil, err
+		}
+		if k.ciphers[markOf(key)], err = cipher.NewGCMWithRandomNonce(block); err != nil {
+			return nil, err
+		}
+	}
+	return k, nil
+}
+
+func markOf(key []byte) mark {
+	mac := hmac.New(sha256.New, key)
+	mac.Write([]byte("lockstep key id"))
+	m := mark{format}
+	copy(m[1:], mac.Sum(nil))
+	return m
+}
+
+// Mark returns the prefix of every value that Seal makes.
+func (k *Keyring) Mark() []byte {
+	m := k.current
+	return m[:]
+}
+
+// Seal encrypts plaintext for the place that binding names.
+func (k *Keyring) Seal(plaintext []byte, binding string) []byte {
+	return k.ciphers[k.current].Seal(k.Mark(), nil, plaintext, append(k.Mark(), binding...))
+}
+
+// Open reverses Seal.
+func (k *Keyring) Open(sealed []byte, binding string) ([]byte, error) {
+	if err := k.Holds(sealed); err != nil {
+		return nil, err
+	}
+	m := mark(sealed)
+	plaintext, err := k.ciphers[m].Open(nil, nil, sealed[MarkSize:], append(m[:], binding...))
+	if err != nil {
+		return nil, errors.New("the sealed value was altered, or belongs to another row")
+	}
+	return plaintext, nil
+}
+
+// Holds reports why the keyring has no key for a value that starts with sealed,
+// or nil if it has one.
+func (k *Keyring) Holds(sealed []byte) error {
+	if len(sealed) < MarkSize || sealed[0] != format {
+		return errors.New("the value is not sealed in a format that this version knows")
+	}
+	if k.ciphers[mark(sealed)] == nil {
+		return fmt.Errorf("sealed under master key %x, but the key given is %x", sealed[1:MarkSize], k.current[1:])
+	}
+	return nil
+}
