@@ -1,0 +1,84 @@
+// Package pgtest gives tests a real Postgres. It never skips a test.
+//
+// A server runs in a container when a Docker engine and an image are at hand,
+// and otherwise from the machine's own binaries. Two variables overrule that:
+//
+//	LOCKSTEP_TEST_POSTGRES        "container" or "local": use that or fail
+//	LOCKSTEP_TEST_POSTGRES_IMAGE  the image; deploy/postgres-image.sh builds one offline
+package pgtest
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"sync"
+	"testing"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+)
+
+// shared is the server behind Database, started on first use.
+var shared struct {
+	managed bool // Main is running and will stop it
+	once    sync.Once
+	server  *Server
+	err     error
+}
+
+// Main runs a package's tests and then stops its shared server. Call it from
+// TestMain. It returns, so that clean-up may follow it; the test binary's exit
+// code is still that of the tests.
+func Main(m *testing.M) {
+	shared.managed = true
+	m.Run()
+	if shared.server != nil {
+		if err := shared.server.host.close(); err != nil {
+			fmt.Fprintln(os.Stderr, "pgtest:", err)
+			os.Exit(1)
+		}
+	}
+}
+
+// Database returns the URL of a fresh, empty database on the package's shared
+// server. Its owner is not a superuser. It is dropped when the test ends.
+func Database(t testing.TB) string {
+	t.Helper()
+	server := sharedServer(t)
+	name := server.createDatabase(t)
+	t.Cleanup(func() { server.exec(t, "DROP DATABASE IF EXISTS "+name+" WITH (FORCE)") })
+	return server.url(ownerRole, name)
+}
+
+// Superuser returns the URL of the same database for the superuser.
+func Superuser(t testing.TB, databaseURL string) string {
+	t.Helper()
+	u := parse(t, databaseURL)
+	u.User = credentials(superRole)
+	return u.String()
+}
+
+// Pool returns a pool on url that closes when the test ends.
+func Pool(t testing.TB, url string) *pgxpool.Pool {
+	t.Helper()
+	pool, err := pgxpool.New(context.Background(), url)
+	check(t, err)
+	t.Cleanup(pool.Close)
+	return pool
+}
+
+func sharedServer(t testing.TB) *Server {
+	t.Helper()
+	if !shared.managed {
+		t.Fatal("pgtest: call pgtest.Main from TestMain, so that the shared server is stopped")
+	}
+	shared.once.Do(func() { shared.server, shared.err = newServer(options{}) })
+	check(t, shared.err)
+	return shared.server
+}
+
+func check(t testing.TB, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatalf("pgtest: %v", err)
+	}
+}
