@@ -1,0 +1,54 @@
+package policy
+
+import (
+	"fmt"
+	"strconv"
+	"strings"
+
+	"github.com/agnivade/levenshtein"
+)
+
+func (p Position) errorf(format string, args ...any) error {
+	return fmt.Errorf("%s (line %d, column %d)", fmt.Sprintf(format, args...), p.Line, p.Column)
+}
+
+// errorf reports a fault at n, naming the statement and element being compiled.
+func (c *compiler) errorf(n *node, format string, args ...any) error {
+	var where string
+	if c.current != nil {
+		where = statementName(len(c.policy.statements)+1, c.current.sid) + ": "
+	}
+	if c.element != "" {
+		where += c.element + ": "
+	}
+	return n.start.errorf("%s%s", where, fmt.Sprintf(format, args...))
+}
+
+// maxQuoted is the most characters of a document that one quotation repeats.
+const maxQuoted = 128
+
+// quote makes a document's text safe to show on one line of a message.
+func quote(s string) string {
+	if runes := []rune(s); len(runes) > maxQuoted {
+		s = string(runes[:maxQuoted]) + "…"
+	}
+	return strconv.Quote(s)
+}
+
+// suggest returns a clause that offers the known word nearest to a misspelt
+// one, or nothing if none is near.
+func suggest(word string, known []string) string {
+	if len(word) > maxQuoted {
+		return ""
+	}
+	best, least := "", 3
+	for _, k := range known {
+		if d := levenshtein.ComputeDistance(strings.ToLower(word), strings.ToLower(k)); d < least && d < len(k)/2+1 {
+			best, least = k, d
+		}
+	}
+	if best == "" {
+		return ""
+	}
+	return fmt.Sprintf("; did you mean %q?", best)
+}
