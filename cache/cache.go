@@ -1,0 +1,206 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"hash/maphash"
+	"math/bits"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"go.opentelemetry.io/otel/metric"
+)
+
+var (
+	// ErrNotFound is what a loader returns, or wraps, for a key that has no
+	// value. It is the only error that is kept, and only for the negative TTL.
+	ErrNotFound = errors.New("not found")
+
+	// ErrClosed is returned by reads that meet [Cache.Close].
+	ErrClosed = errors.New("cache is closed")
+)
+
+// sweepInterval is how long a dead entry may stay in memory.
+const sweepInterval = time.Second
+
+// A Cache holds the results of a loader. Its methods are safe for concurrent
+// use. Keys are compared with ==, as in a map.
+type Cache[K comparable, V any] struct {
+	config   Config[K, V]
+	seed     maphash.Seed
+	scope    *scope
+	store    *store[K, V] // nil when disabled
+	counters *counters
+	metrics  metric.Registration // nil without a MeterProvider
+
+	life      context.Context // ends at Close
+	stop      context.CancelFunc
+	work      sync.WaitGroup // the sweeper and every loader
+	closeOnce sync.Once
+
+	mu        sync.Mutex
+	flights   map[uint64]*flight[K, V] // the loads that may be joined, by the hash of their key
+	detached  int                      // the loads that outlive their callers, superseded ones included
+	refreshes atomic.Int32             // how many are running; rises only under mu
+}
+
+// New returns an empty cache, or an error that names the field at fault. Call
+// [Cache.Close] when done with it.
+func New[K comparable, V any](config Config[K, V]) (*Cache[K, V], error) {
+	c := &Cache[K, V]{seed: maphash.MakeSeed(), counters: newCounters()}
+	c.life, c.stop = context.WithCancel(context.Background())
+	if err := c.open(config); err != nil {
+		c.Close()
+		return nil, c.wrap(err)
+	}
+	return c, nil
+}
+
+func (c *Cache[K, V]) open(config Config[K, V]) (err error) {
+	if c.config, err = config.resolve(); err != nil {
+		return err
+	}
+	keyBuckets := min(powerOfTwo(c.config.MaxEntries/4+64), maxStampBuckets)
+	c.scope = &scope{domain: config.Domain, keys: stamps{size: keyBuckets}}
+	if !config.Disabled {
+		if c.store, err = newStore[K, V](config.Domain, c.config.MaxEntries); err != nil {
+			return err
+		}
+		c.flights = make(map[uint64]*flight[K, V])
+		c.work.Go(c.sweepUntilClosed)
+	}
+	if config.MeterProvider != nil {
+		c.metrics, err = observe(config.MeterProvider, config.Name, c.Stats)
+	}
+	return err
+}
+
+// Name returns [Config.Name].
+func (c *Cache[K, V]) Name() string { return c.config.Name }
+
+// Get returns the value of key, from memory if it may and from the loader if it
+// must. It blocks only for a load, and then only until ctx ends; a load that
+// others could share carries on without it.
+//
+// The error is the loader's own, the error of ctx, [ErrClosed], or one that
+// reports the loader's panic or, wrapping [context.DeadlineExceeded], its timeout.
+func (c *Cache[K, V]) Get(ctx context.Context, key K) (V, error) {
+	value, _, err := c.Read(ctx, key)
+	return value, err
+}
+
+// Read is [Cache.Get] with a receipt for the value, or for [ErrNotFound]. The
+// result is never older than an invalidation that returned before Read was
+// called; the receipt tells of those that came later.
+func (c *Cache[K, V]) Read(ctx context.Context, key K) (V, Receipt, error) {
+	hash := maphash.Comparable(c.seed, key)
+	e, now := c.lookup(hash, key)
+	if e != nil {
+		c.hit(e, now)
+		return e.value, Receipt{&e.basis}, e.err
+	}
+
+	c.counters.add(missed)
+	e, err := c.load(ctx, hash, key)
+	if err != nil {
+		var zero V
+		return zero, Receipt{}, err
+	}
+	return e.value, Receipt{&e.basis}, e.err
+}
+
+// Peek is [Cache.Read] from memory only. If it finds a value, that is a hit like
+// any other, which is counted and may start a refresh. Otherwise, and also for
+// a remembered [ErrNotFound], it returns false and counts nothing.
+func (c *Cache[K, V]) Peek(key K) (V, Receipt, bool) {
+	e, now := c.lookup(maphash.Comparable(c.seed, key), key)
+	if e == nil || e.err != nil {
+		var zero V
+		return zero, Receipt{}, false
+	}
+	c.hit(e, now)
+	return e.value, Receipt{&e.basis}, true
+}
+
+// lookup returns the entry of key, if there is one that may be served, and the
+// time at which that was so.
+func (c *Cache[K, V]) lookup(hash uint64, key K) (*entry[K, V], instant) {
+	if c.store == nil {
+		return nil, 0
+	}
+	e := c.store.index.find(hash)
+	if e == nil || e.key != key {
+		return nil, 0
+	}
+	now := c.config.Domain.now()
+	if now >= e.expires || !e.currentAt(now) {
+		return nil, 0
+	}
+	return e, now
+}
+
+func (c *Cache[K, V]) hit(e *entry[K, V], now instant) {
+	c.store.touch(e)
+	switch {
+	case e.err != nil:
+		c.counters.add(hitNegative)
+	case now < e.stale:
+		c.counters.add(hitFresh)
+	default:
+		c.counters.add(hitStale)
+		c.refresh(e, now)
+	}
+}
+
+// Invalidate is like [Domain.Invalidate] for one key of this cache. It acts on
+// this process only: to reach other replicas, append a tag to the backstop.
+func (c *Cache[K, V]) Invalidate(key K) {
+	hash := maphash.Comparable(c.seed, key)
+	c.config.Domain.tick(func(stamp uint64) { c.scope.keys.set(hash, stamp) })
+}
+
+// InvalidateAll is like [Cache.Invalidate] for every key. Other caches of the
+// domain keep their entries.
+func (c *Cache[K, V]) InvalidateAll() { c.config.Domain.tick(c.scope.flushed.Store) }
+
+// Close cancels the loads in flight, waits for their loaders to return and
+// drops every entry. It is safe beside any other call, and more than once, but
+// not from a loader.
+func (c *Cache[K, V]) Close() {
+	c.closeOnce.Do(func() {
+		c.mu.Lock() // no load is between its look at c.life and its place in c.work
+		c.stop()
+		c.mu.Unlock()
+		c.work.Wait()
+		if c.metrics != nil {
+			if err := c.metrics.Unregister(); err != nil {
+				c.config.Logger.Warn("cache metrics could not be unregistered", "error", err)
+			}
+		}
+		if c.store != nil {
+			c.store.close()
+		}
+	})
+}
+
+func (c *Cache[K, V]) sweepUntilClosed() {
+	ticker := time.NewTicker(sweepInterval)
+	defer ticker.Stop()
+	for {
+		select {
+		case <-ticker.C:
+			c.store.sweep()
+		case <-c.life.Done():
+			return
+		}
+	}
+}
+
+func (c *Cache[K, V]) wrap(err error) error {
+	return fmt.Errorf("cache %q: %w", c.config.Name, err)
+}
+
+// powerOfTwo rounds n, which is positive, up to one.
+func powerOfTwo(n int) int { return 1 << bits.Len(uint(n-1)) }

@@ -1,0 +1,162 @@
+package cache
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"sync"
+	"time"
+
+	"go.opentelemetry.io/otel/metric"
+)
+
+const (
+	defaultTTL         = time.Minute
+	defaultNegativeTTL = 5 * time.Second
+	defaultLoadTimeout = 2 * time.Second
+	defaultMaxEntries  = 10_000
+
+	// The index and the frequency sketch are sized for MaxEntries up front, so
+	// a slip of the keyboard must not be taken at its word.
+	limitMaxEntries = 10_000_000
+)
+
+// Settings are the parts of a [Config] that an operator may tune. The zero
+// value means all defaults. No field may be negative.
+type Settings struct {
+	// Disabled makes the cache a pass-through with no store: every read calls
+	// the loader, and no two reads share a call. Receipts still work.
+	Disabled bool
+
+	// TTL is the hard limit on an entry's age. Zero means one minute.
+	TTL time.Duration
+
+	// SoftTTL is the age from which a hit starts a background refresh. It may
+	// not exceed TTL; equal to TTL, it turns refreshes off. Zero means half of TTL.
+	SoftTTL time.Duration
+
+	// NegativeTTL is how long [ErrNotFound] and values marked by [Entry.Empty]
+	// are kept. It may not exceed TTL. Zero means 5 seconds, or TTL if that is less.
+	NegativeTTL time.Duration
+
+	// LoadTimeout limits each call of the loader. Zero means 2 seconds.
+	LoadTimeout time.Duration
+
+	// MaxEntries limits the entries held, negative ones included, and is at
+	// most 10,000,000. Zero means 10,000.
+	MaxEntries int
+}
+
+// resolve fills in the defaults and refuses settings that make no sense.
+func (s Settings) resolve() (Settings, error) {
+	s.TTL = cmp.Or(s.TTL, defaultTTL)
+	s.SoftTTL = cmp.Or(s.SoftTTL, s.TTL/2)
+	s.NegativeTTL = cmp.Or(s.NegativeTTL, min(defaultNegativeTTL, s.TTL))
+	s.LoadTimeout = cmp.Or(s.LoadTimeout, defaultLoadTimeout)
+	s.MaxEntries = cmp.Or(s.MaxEntries, defaultMaxEntries)
+
+	switch {
+	case s.TTL < 0:
+		return s, fmt.Errorf("TTL (%v) is negative", s.TTL)
+	case s.SoftTTL < 0:
+		return s, fmt.Errorf("SoftTTL (%v) is negative", s.SoftTTL)
+	case s.NegativeTTL < 0:
+		return s, fmt.Errorf("NegativeTTL (%v) is negative", s.NegativeTTL)
+	case s.LoadTimeout < 0:
+		return s, fmt.Errorf("LoadTimeout (%v) is negative", s.LoadTimeout)
+	case s.MaxEntries < 0:
+		return s, fmt.Errorf("MaxEntries (%d) is negative", s.MaxEntries)
+	case s.MaxEntries > limitMaxEntries:
+		return s, fmt.Errorf("MaxEntries (%d) exceeds the limit of %d", s.MaxEntries, limitMaxEntries)
+	case s.SoftTTL > s.TTL:
+		return s, fmt.Errorf("SoftTTL (%v) exceeds TTL (%v)", s.SoftTTL, s.TTL)
+	case s.NegativeTTL > s.TTL:
+		return s, fmt.Errorf("NegativeTTL (%v) exceeds TTL (%v)", s.NegativeTTL, s.TTL)
+	}
+	return s, nil
+}
+
+// Config describes a [Cache]. Domain and Load are required.
+type Config[K comparable, V any] struct {
+	// Name tells this cache from others in errors, logs and metrics. It is
+	// required with a MeterProvider.
+	Name string
+
+	// Domain delivers invalidations and gates hits. Take it from a fanout node,
+	// or use [NewDomain] for a cache that stands alone.
+	Domain *Domain
+
+	Settings
+
+	// Tags returns the tags that follow from a key alone. They must cover the
+	// key's creation too, or "not found" outlives it by the negative TTL. Tags
+	// is not called on a fresh hit. Nil means none.
+	Tags func(key K) []string
+
+	// Load fetches the value of key, or returns an error that is or wraps
+	// [ErrNotFound]. It runs on a goroutine of its own and must return soon
+	// after ctx ends. It may serve many callers or none, so its result must not
+	// depend on the values in ctx. All readers share the value it returns, and
+	// must not change it.
+	Load func(ctx context.Context, key K, e *Entry) (V, error)
+
+	// Logger is told of failed refreshes and loaders' panics, but never of a
+	// key or a value. Nil means no logging.
+	Logger *slog.Logger
+
+	// MeterProvider receives the numbers of [Stats] as observable instruments
+	// named lockstep.cache.*, with Name as the attribute "cache". Nil means none.
+	MeterProvider metric.MeterProvider
+}
+
+func (c Config[K, V]) resolve() (Config[K, V], error) {
+	switch {
+	case c.Load == nil:
+		return c, errors.New("Config.Load is required")
+	case c.Domain == nil:
+		return c, errors.New("Config.Domain is required: use a fanout node's, or NewDomain for a cache that stands alone")
+	case c.Name == "" && c.MeterProvider != nil:
+		return c, errors.New("Config.Name is required with a MeterProvider")
+	}
+	if c.Tags == nil {
+		c.Tags = func(K) []string { return nil }
+	}
+	c.Logger = cmp.Or(c.Logger, slog.New(slog.DiscardHandler)).With("cache", c.Name)
+
+	var err error
+	c.Settings, err = c.Settings.resolve()
+	return c, err
+}
+
+// Entry lets a loader describe the entry it is loading. Its methods are safe
+// for concurrent use, and have no effect once the loader has returned.
+type Entry struct {
+	mu    sync.Mutex
+	tags  []string
+	empty bool
+}
+
+// Tag adds tags that the loader has learnt, such as the groups of a user. They
+// count from the start of the load, so it does not matter whether Tag comes
+// before or after the query. They are kept with [ErrNotFound] too.
+func (e *Entry) Tag(tags ...string) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.tags = append(e.tags, tags...)
+}
+
+// Empty marks the value as standing for nothing, like an empty list. It is
+// returned as usual, but kept only for the negative TTL and never refreshed.
+func (e *Entry) Empty() {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	e.empty = true
+}
+
+func (e *Entry) learnt() (tags []string, empty bool) {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return e.tags, e.empty
+}

@@ -1,0 +1,118 @@
+package cache
+
+import (
+	"hash/maphash"
+	"math"
+	"slices"
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+// An instant is a reading of the monotonic clock: the time since a domain was made.
+type instant int64
+
+const never instant = math.MaxInt64
+
+// add saturates, so that the longest Duration serves as "for ever".
+func (t instant) add(d time.Duration) instant {
+	return t + min(instant(d), never-t)
+}
+
+// A Domain is what a group of caches have in common: one space of tags, one
+// logical clock and one lease. It is safe for concurrent use and needs no
+// closing. Make one with [NewDomain] or [NewLeasedDomain].
+type Domain struct {
+	origin   time.Time
+	seed     maphash.Seed
+	leaseEnd atomic.Int64 // an instant
+	clock    atomic.Uint64
+	flushed  atomic.Uint64 // the stamp of the last Flush
+	tags     stamps
+
+	mu sync.Mutex // held by whoever ticks the clock
+}
+
+// NewDomain returns a domain that always holds its lease, for caches whose
+// invalidations all come from this process.
+func NewDomain() *Domain {
+	d, _ := NewLeasedDomain()
+	d.leaseEnd.Store(int64(never))
+	return d
+}
+
+// NewLeasedDomain returns a domain that serves no hits until the lease is first
+// renewed. The lease belongs to whatever delivers the domain's invalidations.
+func NewLeasedDomain() (*Domain, *Lease) {
+	d := &Domain{origin: time.Now(), seed: maphash.MakeSeed(), tags: stamps{size: maxStampBuckets}}
+	return d, &Lease{domain: d}
+}
+
+// Invalidate drops every entry that carries one of the tags, in every cache of
+// the domain. No read that starts after it returns sees such an entry, or the
+// result of a load that began before it was called. Its cost depends only on
+// the number of tags. Tags match exactly: there are no wildcards.
+func (d *Domain) Invalidate(tags ...string) {
+	if len(tags) == 0 {
+		return
+	}
+	d.tick(func(stamp uint64) {
+		for _, tag := range tags {
+			d.tags.set(maphash.String(d.seed, tag), stamp)
+		}
+	})
+}
+
+// Flush is like [Domain.Invalidate] for every entry, tagged or not.
+func (d *Domain) Flush() { d.tick(d.flushed.Store) }
+
+// Leased reports whether the domain holds its lease at this moment.
+func (d *Domain) Leased() bool { return d.leasedAt(d.now()) }
+
+// tick has write record the next stamp, and only then advances the clock to it.
+// So whoever reads the clock can see every stamp up to that reading, and an
+// unchanged clock proves that no invalidation has returned in between.
+func (d *Domain) tick(write func(stamp uint64)) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	stamp := d.clock.Load() + 1
+	write(stamp)
+	d.clock.Store(stamp)
+}
+
+// now reads the real clock. One ticked by a goroutine would be cheaper, but
+// wrong just after the process was paused, which is when the lease matters.
+func (d *Domain) now() instant { return instant(time.Since(d.origin)) }
+
+func (d *Domain) leasedAt(now instant) bool { return now < instant(d.leaseEnd.Load()) }
+
+// hashTags returns the hashes of the tags in all the lists, each once.
+func (d *Domain) hashTags(lists ...[]string) []uint64 {
+	n := 0
+	for _, tags := range lists {
+		n += len(tags)
+	}
+	hashes := make([]uint64, 0, n)
+	for _, tags := range lists {
+		for _, tag := range tags {
+			hashes = append(hashes, maphash.String(d.seed, tag))
+		}
+	}
+	slices.Sort(hashes)
+	return slices.Compact(hashes)
+}
+
+// A Lease is the right of a [Domain] to answer from memory. Its methods are
+// safe for concurrent use, and the last call wins.
+type Lease struct{ domain *Domain }
+
+// Renew allows hits up to, but not at, until. Call it only after applying every
+// invalidation that the renewal vouches for. Derive until from [time.Now] with
+// Add, so that it carries a monotonic reading and a step of the wall clock
+// cannot stretch the lease.
+func (l *Lease) Renew(until time.Time) {
+	l.domain.leaseEnd.Store(int64(until.Sub(l.domain.origin)))
+}
+
+// Release ends the lease now. A later [Lease.Renew] takes it up again.
+func (l *Lease) Release() { l.domain.leaseEnd.Store(0) }

@@ -1,0 +1,280 @@
+package cache
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"runtime/debug"
+	"sync"
+	"time"
+)
+
+const (
+	// maxFlights limits the loads that outlive their callers. Beyond it a load
+	// is private and ends with its caller, so a flood of keys from callers who
+	// hang up leaves nothing behind.
+	maxFlights = 1024
+
+	// maxRefreshes limits background refreshes, so that entries which go stale
+	// together do not crowd out the loads that callers wait for.
+	maxRefreshes = 32
+
+	// refreshPause is the longest wait between a failed refresh and the next.
+	refreshPause = time.Second
+)
+
+// A flight is one call of the loader.
+type flight[K comparable, V any] struct {
+	key      K
+	hash     uint64
+	keyTags  []string
+	replaces *entry[K, V] // the stale entry, if this is a refresh
+	detached bool         // whether it outlives its first caller
+
+	began  instant
+	leased bool   // whether the lease was held then
+	since  uint64 // the domain's clock then
+
+	once   sync.Once
+	done   chan struct{}
+	result *entry[K, V] // set before done is closed; holds any error
+}
+
+// load answers a miss with an entry that holds a value or ErrNotFound.
+//
+// A load that began before the caller arrived may have read what has since been
+// invalidated, so its result must pass the same test as a hit. If it fails, one
+// more round is enough: that flight has left c.flights, so whichever is there
+// now began after the caller arrived, and is as good as the caller's own.
+func (c *Cache[K, V]) load(ctx context.Context, hash uint64, key K) (*entry[K, V], error) {
+	keyTags := c.config.Tags(key)
+	e, joined, err := c.await(ctx, hash, key, keyTags)
+	if err == nil && joined && !c.passesOn(e) {
+		e, _, err = c.await(ctx, hash, key, keyTags)
+	}
+	if err == nil && e.failed() {
+		return nil, e.err
+	}
+	return e, err
+}
+
+// passesOn reports whether the result of a load may go to a caller who arrived
+// after it began. An error may stem from old data just as a value may, but a
+// timeout does not, and a second one would double the wait in an outage.
+func (c *Cache[K, V]) passesOn(e *entry[K, V]) bool {
+	now := c.config.Domain.now()
+	return errors.Is(e.err, context.DeadlineExceeded) || now < e.expires && e.currentAt(now)
+}
+
+// await joins or starts a load of key and waits for it.
+func (c *Cache[K, V]) await(ctx context.Context, hash uint64, key K, keyTags []string) (e *entry[K, V], joined bool, err error) {
+	if err := ctx.Err(); err != nil {
+		return nil, false, err
+	}
+	c.mu.Lock()
+	if c.life.Err() != nil {
+		c.mu.Unlock()
+		return nil, false, c.wrap(ErrClosed)
+	}
+	if e, _ := c.lookup(hash, key); e != nil { // a load has ended since the miss
+		c.mu.Unlock()
+		return e, false, nil
+	}
+	f := c.joinable(hash, key)
+	if joined = f != nil; !joined {
+		f = &flight[K, V]{key: key, hash: hash, keyTags: keyTags}
+		c.launch(ctx, f)
+	}
+	c.mu.Unlock()
+
+	select {
+	case <-f.done:
+		return f.result, joined, nil
+	case <-ctx.Done():
+		return nil, false, ctx.Err()
+	}
+}
+
+// joinable returns the load of key in flight, unless its result is already
+// known to be of no use. The caller holds c.mu.
+func (c *Cache[K, V]) joinable(hash uint64, key K) *flight[K, V] {
+	d, f := c.config.Domain, c.flights[hash]
+	if f == nil || f.key != key || !d.Leased() {
+		return nil
+	}
+	if d.clock.Load() != f.since && c.scope.stampedAfter(f.since, hash, d.hashTags(f.keyTags)) {
+		return nil
+	}
+	return f
+}
+
+// refresh starts a background load to replace the stale entry e, unless one is
+// running or has just failed.
+func (c *Cache[K, V]) refresh(e *entry[K, V], now instant) {
+	due := e.refreshDue.Load()
+	if instant(due) != never && now < instant(due) {
+		return
+	}
+	if instant(due) == never || c.refreshes.Load() >= maxRefreshes || !e.refreshDue.CompareAndSwap(due, int64(never)) {
+		c.counters.add(refreshSkipped)
+		return
+	}
+	f := &flight[K, V]{key: e.key, hash: e.hash, keyTags: c.config.Tags(e.key), replaces: e}
+
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.life.Err() != nil || c.refreshes.Load() >= maxRefreshes || c.joinable(e.hash, e.key) != nil {
+		e.refreshDue.Store(due)
+		c.counters.add(refreshSkipped)
+		return
+	}
+	c.refreshes.Add(1)
+	c.launch(context.Background(), f)
+}
+
+// launch starts f. If others may join it, it is detached from ctx, so that its
+// first caller cannot fail the rest by giving up. The caller holds c.mu.
+func (c *Cache[K, V]) launch(ctx context.Context, f *flight[K, V]) {
+	d := c.config.Domain
+	f.began = d.now()
+	f.leased = d.leasedAt(f.began)
+	f.since = d.clock.Load()
+	f.done = make(chan struct{})
+
+	// Even if f stays private, nobody may join the load that it supersedes.
+	delete(c.flights, f.hash)
+	if c.store != nil && f.leased && c.detached < maxFlights {
+		c.flights[f.hash] = f
+		c.detached++
+		f.detached = true
+		ctx = context.WithoutCancel(ctx)
+	}
+	c.work.Go(func() { c.run(ctx, f) })
+}
+
+// run calls the loader, and lands f however that ends: with a return, a panic,
+// runtime.Goexit, or a loader that overstays its context.
+func (c *Cache[K, V]) run(parent context.Context, f *flight[K, V]) {
+	ctx, cancel := context.WithTimeout(parent, c.config.LoadTimeout)
+	defer cancel()
+	defer context.AfterFunc(c.life, cancel)()
+
+	var (
+		learnt Entry
+		value  V
+		err    = errLoaderExited // unless it returns or panics
+	)
+	interrupt := func() {
+		var zero V
+		c.land(f, zero, c.interruption(parent), &learnt)
+	}
+	c.work.Add(1)
+	stop := context.AfterFunc(ctx, func() {
+		defer c.work.Done()
+		interrupt()
+	})
+	defer func() {
+		if p := recover(); p != nil {
+			err = c.wrap(fmt.Errorf("loader panicked: %v", p))
+			c.config.Logger.Error("cache loader panicked", "panic", p, "stack", string(debug.Stack()))
+		}
+		if stop() {
+			c.work.Done()
+		}
+		if ctx.Err() != nil {
+			interrupt()
+		} else {
+			c.land(f, value, err, &learnt)
+		}
+	}()
+	value, err = c.config.Load(ctx, f.key, &learnt)
+}
+
+var errLoaderExited = errors.New("cache loader called runtime.Goexit")
+
+// interruption says why the context of a load, made from parent, has ended.
+func (c *Cache[K, V]) interruption(parent context.Context) error {
+	switch {
+	case c.life.Err() != nil:
+		return c.wrap(ErrClosed)
+	case parent.Err() != nil:
+		return parent.Err()
+	default:
+		return c.wrap(fmt.Errorf("load took longer than %v: %w", c.config.LoadTimeout, context.DeadlineExceeded))
+	}
+}
+
+// land ends f with the first outcome reported: it keeps the result if it may,
+// and then releases the waiters. They take the result from f, since the store
+// is free to refuse it.
+func (c *Cache[K, V]) land(f *flight[K, V], value V, err error, learnt *Entry) {
+	f.once.Do(func() {
+		e := c.newEntry(f, value, err, learnt)
+		// What was loaded without a lease is not current, and so not kept: it
+		// may come from a history that no invalidation will ever describe.
+		keep := c.store != nil && !e.failed() && e.currentAt(c.config.Domain.now())
+		if keep {
+			c.store.put(e)
+		}
+
+		c.mu.Lock()
+		if c.flights[f.hash] == f {
+			delete(c.flights, f.hash)
+		}
+		if f.detached {
+			c.detached--
+		}
+		c.mu.Unlock()
+
+		if f.replaces != nil {
+			c.endRefresh(f.replaces, e, keep)
+		}
+		f.result = e
+		close(f.done)
+	})
+}
+
+func (c *Cache[K, V]) newEntry(f *flight[K, V], value V, err error, learnt *Entry) *entry[K, V] {
+	tags, empty := learnt.learnt()
+	e := &entry[K, V]{
+		basis: basis{
+			hash:   f.hash,
+			leased: f.leased,
+			since:  f.since,
+			scope:  c.scope,
+			tags:   c.config.Domain.hashTags(f.keyTags, tags),
+		},
+		key:     f.key,
+		err:     err,
+		began:   f.began,
+		stale:   f.began.add(c.config.SoftTTL),
+		expires: f.began.add(c.config.TTL),
+	}
+	e.checked.Store(f.since)
+	if err == nil {
+		e.value = value
+	}
+	if empty || errors.Is(err, ErrNotFound) {
+		e.stale, e.expires = never, f.began.add(c.config.NegativeTTL)
+	}
+	return e
+}
+
+// endRefresh accounts for a refresh of old that produced e.
+func (c *Cache[K, V]) endRefresh(old, e *entry[K, V], kept bool) {
+	c.refreshes.Add(-1)
+	now := c.config.Domain.now()
+	switch {
+	case kept:
+		c.counters.add(refreshSucceeded)
+	case !e.failed():
+		old.refreshDue.Store(int64(now))
+		c.counters.add(refreshDropped)
+	case !errors.Is(e.err, ErrClosed):
+		// Without a pause, a source that fails fast would be asked on every hit.
+		pause := min(refreshPause, (c.config.TTL-c.config.SoftTTL)/4)
+		old.refreshDue.Store(int64(now.add(pause)))
+		c.counters.add(refreshFailed)
+		c.config.Logger.Warn("cache refresh failed; the entry stays until its hard TTL", "error", e.err)
+	}
+}

@@ -1,0 +1,72 @@
+package cache
+
+import "sync/atomic"
+
+// A Receipt says whether the result of a read is still good. A decision made
+// from several reads should check all their receipts after the last read, or it
+// may pair one value from before a change with another from after it.
+//
+// A Receipt is one word, free to copy, and safe for concurrent use. It keeps
+// the value it came with in memory.
+type Receipt struct{ basis *basis }
+
+// Current reports whether the domain holds its lease now, held it when the load
+// began, and has seen no invalidation of the result since. Age plays no part.
+// It is false for the zero Receipt, which accompanies every error but
+// [ErrNotFound].
+func (r Receipt) Current() bool {
+	return r.basis != nil && r.basis.currentAt(r.basis.scope.domain.now())
+}
+
+// A scope holds the stamps that concern one cache only.
+type scope struct {
+	domain  *Domain
+	flushed atomic.Uint64 // the stamp of the last InvalidateAll
+	keys    stamps
+}
+
+// A basis is what the result of a load depends on.
+type basis struct {
+	hash uint64 // of the key
+
+	// checked is the last reading of the clock at which the result was good.
+	// It starts at since, and spares a hit the stamps while nothing changes.
+	checked atomic.Uint64
+
+	leased bool   // whether the lease was held when the load began
+	since  uint64 // the clock when the load began
+	scope  *scope
+	tags   []uint64
+}
+
+// currentAt looks at the lease before the stamps. In the other order it could
+// pair stamps from before a catch-up with the renewal that followed it.
+func (b *basis) currentAt(now instant) bool {
+	return b.leased && b.scope.domain.leasedAt(now) && !b.invalidated()
+}
+
+func (b *basis) invalidated() bool {
+	clock := b.scope.domain.clock.Load()
+	if clock == b.checked.Load() {
+		return false
+	}
+	if b.scope.stampedAfter(b.since, b.hash, b.tags) {
+		return true
+	}
+	b.checked.Store(clock)
+	return false
+}
+
+// stampedAfter reports whether anything that covers the key or the tags has
+// been invalidated since the clock read since.
+func (s *scope) stampedAfter(since, key uint64, tags []uint64) bool {
+	if s.domain.flushed.Load() > since || s.flushed.Load() > since || s.keys.after(key, since) {
+		return true
+	}
+	for _, tag := range tags {
+		if s.domain.tags.after(tag, since) {
+			return true
+		}
+	}
+	return false
+}

@@ -1,0 +1,76 @@
+package cache
+
+import "sync/atomic"
+
+const (
+	// A mark is one word: the top 16 bits of a hash above a 48-bit stamp, which
+	// lasts 89 years at 100,000 invalidations a second.
+	stampMask = 1<<48 - 1
+
+	// This many buckets take 1 MiB, and tell apart the 30,000 tags that 500
+	// invalidations a second stamp during an entry's default life.
+	maxStampBuckets = 1 << 14
+)
+
+// stamps remembers, in fixed space, when each hash was last invalidated. It may
+// answer with too late a stamp, which costs a load, but never with too early a
+// one. Readers take no lock; writers hold the domain's.
+type stamps struct {
+	size    int                           // of buckets; a power of two
+	buckets atomic.Pointer[[]stampBucket] // nil until the first stamp
+}
+
+// A stampBucket fills one cache line. It keeps its latest hashes apart, and
+// folds those that it has no room for into a floor that applies to every hash.
+type stampBucket struct {
+	marks [7]atomic.Uint64
+	floor atomic.Uint64
+}
+
+func (s *stamps) bucket(hash uint64) *stampBucket {
+	buckets := s.buckets.Load()
+	if buckets == nil {
+		return nil
+	}
+	return &(*buckets)[hash&uint64(s.size-1)]
+}
+
+func sameHash(mark, hash uint64) bool { return (mark^hash)&^stampMask == 0 }
+
+// set records a stamp, which must be no earlier than any before it.
+func (s *stamps) set(hash, stamp uint64) {
+	if s.buckets.Load() == nil {
+		s.buckets.Store(new(make([]stampBucket, s.size)))
+	}
+	b := s.bucket(hash)
+	mark := hash&^stampMask | stamp
+	oldest := &b.marks[0]
+	for i := range b.marks {
+		m := &b.marks[i]
+		if sameHash(m.Load(), hash) {
+			m.Store(mark)
+			return
+		}
+		if m.Load()&stampMask < oldest.Load()&stampMask {
+			oldest = m
+		}
+	}
+	// The floor rises before the mark goes, and readers look at it last, so
+	// they find the displaced stamp in one place or the other.
+	b.floor.Store(oldest.Load() & stampMask)
+	oldest.Store(mark)
+}
+
+// after reports whether hash may have a stamp later than clock.
+func (s *stamps) after(hash, clock uint64) bool {
+	b := s.bucket(hash)
+	if b == nil {
+		return false
+	}
+	for i := range b.marks {
+		if mark := b.marks[i].Load(); sameHash(mark, hash) && mark&stampMask > clock {
+			return true
+		}
+	}
+	return b.floor.Load() > clock
+}
