@@ -1,0 +1,31 @@
+package origin
+
+import (
+	"net/http"
+	"testing"
+)
+
+func TestOf(t *testing.T) {
+	proxies := make(Proxies, 1)
+	if err := proxies[0].UnmarshalText([]byte("192.0.2.0/24")); err != nil {
+		t.Fatal(err)
+	}
+	for _, tc := range []struct {
+		name, peer string
+		forwarded  []string
+		want       string
+		secure     bool
+	}{
+		{"a stranger's headers are ignored", "203.0.113.9:1", []string{"198.51.100.1"}, "203.0.113.9", false},
+		{"a proxy's are believed", "192.0.2.1:1", []string{"198.51.100.1"}, "198.51.100.1", true},
+		{"what the client put first is not", "192.0.2.1:1", []string{"192.0.2.7, 198.51.100.1", "192.0.2.2"}, "198.51.100.1", true},
+		{"a hop with a port", "[::ffff:192.0.2.1]:1", []string{"[2001:db8::1]:443"}, "2001:db8::1", true},
+		{"an unreadable hop is nobody", "192.0.2.1:1", []string{"198.51.100.1, unknown"}, "invalid IP", true},
+		{"the proxy itself", "192.0.2.1:1", nil, "192.0.2.1", true},
+	} {
+		r := &http.Request{RemoteAddr: tc.peer, Header: http.Header{"X-Forwarded-For": tc.forwarded, "X-Forwarded-Proto": {"https"}}}
+		if got, secure := proxies.Of(r); got.String() != tc.want || secure != tc.secure {
+			t.Errorf("%s: got %v, %v", tc.name, got, secure)
+		}
+	}
+}
