@@ -43,3 +43,13 @@ func (q Queries) LockAccount(ctx context.Context, id string) error {
 func (q Queries) DeleteAccount(ctx context.Context, id string) error {
 	return q.change(ctx, noAccount(id), `DELETE FROM lockstep_iam.accounts WHERE id = $1`, id)
 }
+
+// StripGrants takes a user's policies, groups and boundary away.
+func (q Queries) StripGrants(ctx context.Context, userID string) error {
+	_, err := q.db.Exec(ctx, `
+		WITH inline AS (DELETE FROM lockstep_iam.inline_policies WHERE identity_id = $1),
+		     attached AS (DELETE FROM lockstep_iam.attachments WHERE identity_id = $1),
+		     groups AS (DELETE FROM lockstep_iam.memberships WHERE user_id = $1)
+		UPDATE lockstep_iam.identities SET boundary_id = NULL WHERE id = $1`, userID)
+	return err
+}

@@ -31,3 +31,9 @@ func (q Queries) Audit(ctx context.Context, accountID string, before int64, limi
 		WHERE ($1 = '' OR account_id = $1) AND ($2::bigint = 0 OR id < $2)
 		ORDER BY id DESC LIMIT $3`, accountID, before, limit)
 }
+
+// PruneAudit deletes the entries older than age, and returns how many.
+func (q Queries) PruneAudit(ctx context.Context, age time.Duration) (int64, error) {
+	tag, err := q.db.Exec(ctx, `DELETE FROM lockstep_iam.audit WHERE occurred_at < now() - $1::interval`, age)
+	return tag.RowsAffected(), err
+}

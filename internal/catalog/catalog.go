@@ -28,8 +28,8 @@ const (
 // otherwise block the other replicas until TCP gave up.
 const abandonIdle = "; SET LOCAL idle_in_transaction_session_timeout = '5s'"
 
-// DB is what a pool and a transaction have in common.
-type DB interface {
+// querier is what a pool and a transaction have in common.
+type querier interface {
 	Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error)
 	Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error)
 	QueryRow(ctx context.Context, sql string, args ...any) pgx.Row
@@ -37,13 +37,16 @@ type DB interface {
 
 // Queries runs the catalog's statements on a pool or in a transaction.
 type Queries struct {
-	db   DB
+	db   querier
 	keys *seal.Keyring
 }
 
-// DB returns the pool or transaction underneath, for stores that have their
-// own SQL and must commit with the catalog.
-func (q Queries) DB() DB { return q.db }
+// Tx returns the transaction underneath, for stores that have their own SQL and
+// must commit with the catalog. It is nil outside Read and Write.
+func (q Queries) Tx() pgx.Tx {
+	tx, _ := q.db.(pgx.Tx)
+	return tx
+}
 
 // Catalog runs single statements itself, and transactions through Read and Write.
 type Catalog struct {

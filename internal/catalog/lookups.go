@@ -108,6 +108,7 @@ func (q Queries) BoundaryGrants(ctx context.Context, identityID string) ([]Grant
 
 // SessionData is what narrows and describes a temporary credential.
 type SessionData struct {
+	Ref  // the role
 	Tags map[string]string
 	// Policies has a row for each session policy. That of a managed policy
 	// which has since been deleted has no document.
@@ -117,13 +118,13 @@ type SessionData struct {
 // SessionData returns a temporary credential's session tags and policies.
 func (q Queries) SessionData(ctx context.Context, accessKeyID string) (SessionData, error) {
 	return one[SessionData](ctx, q, apierr.NotFound("The session cannot be found."), `
-		SELECT s.tags, (
+		SELECT `+refColumns+`, s.tags, (
 			SELECT jsonb_agg(g) FROM (
 				SELECT '' AS "PolicyID", 'session policy' AS "Name", s.policy AS "Document" WHERE s.policy IS NOT NULL
 				UNION ALL
 				SELECT wanted, m.arn, m.document FROM unnest(s.policy_ids) wanted LEFT JOIN `+managedDocuments+` m ON m.id = wanted
 			) g)
-		FROM lockstep_iam.sessions s WHERE s.access_key_id = $1`, accessKeyID)
+		FROM lockstep_iam.sessions s JOIN lockstep_iam.identities i ON i.id = s.role_id WHERE s.access_key_id = $1`, accessKeyID)
 }
 
 // Tag is an IAM tag.

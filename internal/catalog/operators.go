@@ -35,7 +35,7 @@ func (q Queries) SetPassword(ctx context.Context, o Operator) error {
 
 // ClaimDefaultAccount records the default account. It succeeds once in a database's life.
 func (q Queries) ClaimDefaultAccount(ctx context.Context, id string) error {
-	return q.change(ctx, apierr.Exists("This database is already initialised, and its credentials are shown only once. `lockstep operator reset-password` replaces a lost password."),
+	return q.change(ctx, apierr.Exists("This database is already initialised, and its credentials are shown only once. `lockstep reset-password` replaces a lost password."),
 		`UPDATE lockstep_iam.installation SET default_account_id = $1 WHERE default_account_id IS NULL`, id)
 }
 

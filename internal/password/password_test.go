@@ -1,0 +1,37 @@
+package password
+
+import (
+	"strings"
+	"testing"
+)
+
+func TestHashAndMatch(t *testing.T) {
+	h, secret := NewHasher(), Generate()
+	hash, err := h.Hash(t.Context(), secret)
+	if err != nil || !strings.HasPrefix(hash, "$argon2id$v=19$m=19456,t=2,p=1$") {
+		t.Fatalf("Hash = %q, %v", hash, err)
+	}
+	for _, tc := range []struct {
+		name, hash, password string
+		want, wantErr        bool
+	}{
+		{"right", hash, secret, true, false},
+		{"wrong", hash, secret + "x", false, false},
+		{"no such operator", "", secret, false, false},
+		{"plain text in the column", secret, secret, false, true},
+		{"no digest", hash[:strings.LastIndex(hash, "$")+1], secret, false, false},
+		{"no passes", strings.Replace(hash, "t=2", "t=0", 1), secret, false, true},
+	} {
+		if got, err := h.Matches(t.Context(), tc.hash, tc.password); got != tc.want || (err != nil) != tc.wantErr {
+			t.Errorf("%s: Matches = %v, %v", tc.name, got, err)
+		}
+	}
+}
+
+func TestLengthLimits(t *testing.T) {
+	for _, n := range []int{MinLength - 1, MaxLength + 1} {
+		if _, err := NewHasher().Hash(t.Context(), strings.Repeat("x", n)); err == nil {
+			t.Errorf("a password of %d characters was accepted", n)
+		}
+	}
+}
