@@ -51,10 +51,13 @@ func (c *condition) evaluate(ctx Context) truth {
 		}
 		all, some = min(all, t), max(some, t)
 	}
-	// With no quantifier, a negated operator is the exact opposite of the
-	// plain one, which asks for any value.
-	if c.quantifier == forAllValues || c.quantifier == single && c.negated {
+	switch {
+	case c.quantifier == forAnyValue:
+		return some
+	case c.quantifier == forAllValues, all == some:
 		return all
 	}
-	return some
+	// The values disagree and the policy does not say how to combine them.
+	// Taking any one would let a permitted value carry a forbidden one along.
+	return unknown
 }

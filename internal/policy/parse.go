@@ -27,7 +27,7 @@ func ParseTrust(doc []byte) (*Policy, error) {
 // policy if its first statement has a Principal.
 func Check(doc []byte) (trust bool, err error) {
 	_, err = parse(doc, func(first *node) bool {
-		trust = first.child("Principal") != nil
+		trust = first.child("Principal") != nil || first.child("NotPrincipal") != nil
 		return trust
 	})
 	return trust, err
@@ -157,6 +157,13 @@ func (c *compiler) resources(n *node) error {
 	}
 	c.current.notResource = negated
 	c.current.resources, err = c.patterns(arnSyntax, values)
+	for _, p := range c.current.resources {
+		// In a short ARN, such as "arn:aws:orders:*:order/7", a * may also
+		// stand for the segments that are left out.
+		if p.short > 0 {
+			c.current.resources = append(c.current.resources, pattern{pieces: p.pieces[:p.short]})
+		}
+	}
 	return err
 }
 

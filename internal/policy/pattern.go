@@ -13,6 +13,9 @@ type pattern struct {
 	pieces []piece
 	fold   bool // ignore letter case
 	arn    bool // keep wildcards inside the ARN's leading segments
+	// short is how many pieces were written, if they make an ARN with too few
+	// segments, and otherwise 0.
+	short int
 }
 
 type pieceKind uint8

@@ -82,7 +82,10 @@ func (p *pattern) segment(source string) {
 		}
 	case !strings.HasPrefix(source, "arn:"):
 		return // such as "*": it has no segments
-	case len(leading) == 0:
+	case len(leading) > 0:
+		p.short = len(p.pieces)
+	default:
+		p.short = len(p.pieces)
 		// As on AWS, the segments that are left out are wildcards.
 		for range arnColons - colons {
 			p.pieces = append(p.pieces, piece{kind: literal, text: ":"}, piece{kind: anyRun})
