@@ -1,0 +1,82 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: lockstep
+spec:
+  replicas: 3
+  strategy:
+    type: RollingUpdate
+    rollingUpdate: {maxSurge: 1, maxUnavailable: 0}
+  selector:
+    matchLabels:
+      app.kubernetes.io/name: lockstep
+      app.kubernetes.io/component: replica
+  template:
+    metadata:
+      labels:
+        app.kubernetes.io/name: lockstep
+        app.kubernetes.io/component: replica
+    spec:
+      # A replica that is killed keeps its lease, and writes wait for it.
+      terminationGracePeriodSeconds: 40
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext:
+        runAsNonRoot: true
+        runAsUser: 65532
+        fsGroup: 65532
+        seccompProfile: {type: RuntimeDefault}
+      affinity:
+        podAntiAffinity:
+          preferredDuringSchedulingIgnoredDuringExecution:
+            - weight: 100
+              podAffinityTerm:
+                topologyKey: kubernetes.io/hostname
+                labelSelector:
+                  matchLabels:
+                    app.kubernetes.io/name: lockstep
+                    app.kubernetes.io/component: replica
+      containers:
+        - name: lockstep
+          image: lockstep
+          args: [serve]
+          ports:
+            - {name: http, containerPort: 8080}
+          env:
+            - {name: LOCKSTEP_CONFIG, value: /etc/lockstep/lockstep.toml}
+            - {name: LOCKSTEP_DATABASE_URL_FILE, value: /run/secrets/lockstep/database-url}
+            - {name: LOCKSTEP_MASTER_KEY_FILE, value: /run/secrets/lockstep/master-key}
+            - name: LOCKSTEP_REPLICA_ID
+              valueFrom: {fieldRef: {fieldPath: metadata.name}}
+            - name: POD_IP
+              valueFrom: {fieldRef: {fieldPath: status.podIP}}
+            - {name: LOCKSTEP_ADVERTISE_URL, value: "http://$(POD_IP):8080"}
+          startupProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 2
+            failureThreshold: 60
+          # Never /readyz: a restart does not bring Postgres back.
+          livenessProbe:
+            httpGet: {path: /healthz, port: http}
+            periodSeconds: 10
+            timeoutSeconds: 5
+          readinessProbe:
+            httpGet: {path: /readyz, port: http}
+            periodSeconds: 2
+            failureThreshold: 2
+          # No CPU limit: a throttled replica delays every confirmed write.
+          resources:
+            requests: {cpu: 250m, memory: 256Mi}
+            limits: {memory: 512Mi}
+          securityContext:
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: config, mountPath: /etc/lockstep, readOnly: true}
+            - {name: secrets, mountPath: /run/secrets/lockstep, readOnly: true}
+      volumes:
+        - name: config
+          configMap: {name: lockstep}
+        - name: secrets
+          secret: {secretName: lockstep, defaultMode: 288} # 0440
