@@ -1,0 +1,41 @@
+package sigv4_test
+
+import (
+	"fmt"
+	"io"
+	"net/http"
+	"net/http/httptest"
+	"os/exec"
+	"testing"
+	"time"
+
+	"github.com/lockstep-cache/lockstep/credential/sigv4"
+)
+
+func TestCurl(t *testing.T) {
+	server := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		body, _ := io.ReadAll(r.Body)
+		r.Header.Del("Expect") // as a proxy would
+		fmt.Fprint(w, verify(r, sigv4.Options{Now: time.Now(), Service: "orders", PayloadSHA256: hash(string(body))}))
+	}))
+	defer server.Close()
+
+	for name, args := range map[string][]string{
+		"plain":          {"/"},
+		"unsorted query": {"/orders?b=2&a=x%20y&flag"},
+		"escaped path":   {"/a%20b/c:d"},
+		"body":           {"/", "--data", "Action=GetCallerIdentity", "-H", "Content-Type: text/plain;   charset=utf-8"},
+		"session token":  {"/", "-H", "X-Amz-Security-Token: " + key.SessionToken},
+		"signed Expect":  {"/", "--data", "x", "-H", "Expect: 100-continue"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			out, err := exec.CommandContext(t.Context(), "curl", append([]string{
+				"-q", "-sS", "--noproxy", "*", "--aws-sigv4", "aws:amz:eu-west-1:orders",
+				"--user", key.AccessKeyID + ":" + key.SecretAccessKey, server.URL + args[0],
+			}, args[1:]...)...).CombinedOutput()
+			if err != nil || string(out) != "<nil>" {
+				t.Errorf("%s (%v)", out, err)
+			}
+		})
+	}
+}
