@@ -1,0 +1,94 @@
+// Package backstop is the durable invalidation log: writers append tags to it in
+// their own transactions, and readers follow it with a cursor that misses
+// nothing, in whatever order those transactions commit.
+//
+// Most programs call only [Append] and [Trace], and leave [Read] and [Prune] to
+// package fanout. The log lives in the schema that migrations.Coherence installs.
+package backstop
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/jackc/pgx/v5"
+	"go.opentelemetry.io/otel/propagation"
+	"go.opentelemetry.io/otel/trace"
+)
+
+// Everything is the tag that flushes every cache.
+const Everything = "*"
+
+// DB is a pgx.Tx, a *pgx.Conn or a *pgxpool.Pool.
+type DB interface {
+	QueryRow(ctx context.Context, sql string, args ...any) pgx.Row
+}
+
+// Append logs tags and wakes every replica when db's transaction commits. Pass
+// the transaction that makes the change, so that both commit or neither does.
+//
+// Empty tags are skipped. A tag over 1,024 bytes, or more than 10,000 tags in one
+// call, is logged as [Everything]. Append includes the effect of [Trace].
+func Append(ctx context.Context, db DB, tags ...string) error {
+	if len(tags) == 0 {
+		return nil
+	}
+	var row pgx.Row
+	if parent := traceparent(ctx); parent != "" {
+		row = db.QueryRow(ctx,
+			`SELECT lockstep.invalidate(VARIADIC $1::text[]) FROM set_config('lockstep.traceparent', $2, true)`, tags, parent)
+	} else {
+		row = db.QueryRow(ctx, `SELECT lockstep.invalidate(VARIADIC $1::text[])`, tags)
+	}
+	if err := row.Scan(nil); err != nil {
+		return fmt.Errorf("backstop: append: %w", err)
+	}
+	return nil
+}
+
+// Trace makes the log rows that tx writes from now on carry the span of ctx, so
+// that each replica can link its application of them to it. Without a sampled
+// span it makes no query.
+func Trace(ctx context.Context, tx pgx.Tx) error {
+	parent := traceparent(ctx)
+	if parent == "" {
+		return nil
+	}
+	if _, err := tx.Exec(ctx, `SELECT set_config('lockstep.traceparent', $1, true)`, parent); err != nil {
+		return fmt.Errorf("backstop: trace: %w", err)
+	}
+	return nil
+}
+
+const traceparentKey = "traceparent"
+
+func traceparent(ctx context.Context) string {
+	if !trace.SpanContextFromContext(ctx).IsSampled() {
+		return ""
+	}
+	carrier := propagation.MapCarrier{}
+	propagation.TraceContext{}.Inject(ctx, carrier)
+	return carrier[traceparentKey]
+}
+
+// maxSpans bounds the spans of a batch; it is OpenTelemetry's default limit on links.
+const maxSpans = 128
+
+// spans parses the distinct, well-formed values among parents.
+func spans(parents []string) []trace.SpanContext {
+	var found []trace.SpanContext
+	seen := map[string]bool{}
+	for _, parent := range parents {
+		if seen[parent] {
+			continue
+		}
+		seen[parent] = true
+		ctx := propagation.TraceContext{}.Extract(context.Background(), propagation.MapCarrier{traceparentKey: parent})
+		if span := trace.SpanContextFromContext(ctx); span.IsValid() {
+			found = append(found, span)
+		}
+		if len(found) == maxSpans {
+			break
+		}
+	}
+	return found
+}

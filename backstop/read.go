@@ -1,0 +1,97 @@
+package backstop
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgtype/zeronull"
+	"go.opentelemetry.io/otel/trace"
+)
+
+// A Cause says why a reader must drop everything instead of replaying tags.
+type Cause string
+
+// The causes of a flush.
+const (
+	CauseEpoch     Cause = "epoch"     // the cursor is zero or from another history
+	CauseRetention Cause = "retention" // rows that the cursor has not seen may have been pruned
+	CauseBacklog   Cause = "backlog"   // there are more rows than the reader will replay
+	CauseRequested Cause = "requested" // a writer logged [Everything]
+)
+
+// A Batch is all that committed between two cursors.
+type Batch struct {
+	// Cursor is where to read from next, once the batch has been applied.
+	Cursor Cursor
+	// Flush, unless empty, says that everything must be dropped. Tags is then nil.
+	Flush Cause
+	// Tags are in no order and may repeat.
+	Tags []string
+	// Age is how long ago the oldest row was written, by the database's clock.
+	Age time.Duration
+	// Spans are those of up to 128 writers that called [Trace].
+	Spans []trace.SpanContext
+}
+
+// Read returns what has committed since the cursor, or a flush if that is more
+// than limit rows or cannot be known. It waits for no writer. db must lead to the
+// primary and must not be inside a transaction. If the database is in a history
+// that has no epoch yet, Read begins one.
+func Read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
+	if limit < 0 {
+		return Batch{}, fmt.Errorf("backstop: read: limit %d is negative", limit)
+	}
+	batch, err := read(ctx, db, since, limit)
+	if errors.Is(err, errNoEpoch) {
+		if err = db.QueryRow(ctx, `SELECT lockstep.begin_epoch()`).Scan(nil); err == nil {
+			batch, err = read(ctx, db, since, limit)
+		}
+	}
+	if err != nil {
+		return Batch{}, fmt.Errorf("backstop: read: %w", err)
+	}
+	return batch, nil
+}
+
+var errNoEpoch = errors.New("the epoch has ended")
+
+func read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
+	var (
+		b                          Batch
+		epoch, snapshot, watermark zeronull.Text
+		parents                    []string
+		age                        *time.Duration
+	)
+	err := db.QueryRow(ctx,
+		`SELECT * FROM lockstep.read_log(nullif($1, '')::uuid, nullif($2, '')::pg_snapshot, $3)`,
+		since.Epoch, since.Snapshot, min(int64(limit), 1<<62)+1,
+	).Scan(&epoch, &snapshot, &watermark, &b.Tags, &parents, &age)
+	if err != nil {
+		return b, err
+	}
+	if epoch == "" {
+		return b, errNoEpoch
+	}
+	b.Cursor = Cursor{Epoch: string(epoch), Snapshot: string(snapshot)}
+	b.Spans = spans(parents)
+	if age != nil {
+		b.Age = max(*age, 0)
+	}
+	switch {
+	case !b.Cursor.Covers(since):
+		b.Flush = CauseEpoch
+	case watermark != "" && !since.Covers(Cursor{Epoch: b.Cursor.Epoch, Snapshot: string(watermark)}):
+		b.Flush = CauseRetention
+	case len(b.Tags) > limit:
+		b.Flush = CauseBacklog
+	case slices.Contains(b.Tags, Everything):
+		b.Flush = CauseRequested
+	}
+	if b.Flush != "" {
+		b.Tags = nil
+	}
+	return b, nil
+}

@@ -1,0 +1,137 @@
+package fanout
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	"go.opentelemetry.io/otel/attribute"
+	"go.opentelemetry.io/otel/codes"
+	"go.opentelemetry.io/otel/metric"
+	"go.opentelemetry.io/otel/trace"
+
+	"github.com/lockstep-cache/lockstep/backstop"
+)
+
+const scope = "github.com/lockstep-cache/lockstep/fanout"
+
+// latencyBuckets reach from a healthy fleet's milliseconds to a long lease.
+var latencyBuckets = metric.WithExplicitBucketBoundaries(
+	.0005, .001, .0025, .005, .01, .025, .05, .1, .25, .5, 1, 2.5, 5, 10, 30)
+
+type telemetry struct {
+	replica     attribute.KeyValue
+	tracer      trace.Tracer
+	propagation metric.Float64Histogram
+	confirm     metric.Float64Histogram
+	pruned      metric.Int64Counter
+	observer    metric.Registration
+}
+
+func newTelemetry(n *Node) (*telemetry, error) {
+	meter := n.cfg.MeterProvider.Meter(scope)
+	t := &telemetry{replica: attribute.String("lockstep.replica", n.cfg.ID), tracer: n.cfg.TracerProvider.Tracer(scope)}
+	var errs [4]error
+	t.propagation, errs[0] = meter.Float64Histogram("lockstep.fanout.propagation.duration", metric.WithUnit("s"),
+		metric.WithDescription("Time from writing a change to applying it here, for the oldest of each batch."), latencyBuckets)
+	t.confirm, errs[1] = meter.Float64Histogram("lockstep.fanout.confirm.duration", metric.WithUnit("s"),
+		metric.WithDescription("Time that Confirm took, by outcome."), latencyBuckets)
+	t.pruned, errs[2] = meter.Int64Counter("lockstep.backstop.pruned", metric.WithUnit("{row}"),
+		metric.WithDescription("Log rows that this replica deleted."))
+	t.observer, errs[3] = observe(meter, n)
+	return t, errors.Join(errs[:]...)
+}
+
+// observe registers the instruments that are read from the node at collection.
+func observe(meter metric.Meter, n *Node) (metric.Registration, error) {
+	var (
+		all  []metric.Observable
+		errs []error
+	)
+	gauge := func(name, unit, description string) metric.Float64Observable {
+		g, err := meter.Float64ObservableGauge(name, metric.WithUnit(unit), metric.WithDescription(description))
+		all, errs = append(all, g), append(errs, err)
+		return g
+	}
+	counter := func(name, description string) metric.Int64Observable {
+		c, err := meter.Int64ObservableCounter(name, metric.WithDescription(description))
+		all, errs = append(all, c), append(errs, err)
+		return c
+	}
+	var (
+		leaseLeft  = gauge("lockstep.fanout.lease.remaining", "s", "Time for which caches may still answer from memory.")
+		listening  = gauge("lockstep.fanout.listener.up", "", "1 while notifications reach this replica.")
+		reconnects = counter("lockstep.fanout.reconnects", "Connections replaced, by connection.")
+		catchUps   = counter("lockstep.fanout.catch_ups", "Reconnects after which the caches were kept.")
+		flushes    = counter("lockstep.fanout.flushes", "Times that every cache was emptied, by cause.")
+		logRows    = gauge("lockstep.backstop.log.rows", "{row}", "Rows in the invalidation log.")
+		logBytes   = gauge("lockstep.backstop.log.size", "By", "Size of the invalidation log and its index.")
+		queueUse   = gauge("lockstep.fanout.notify_queue.usage", "1", "Fraction of Postgres's NOTIFY queue in use.")
+	)
+	if err := errors.Join(errs...); err != nil {
+		return nil, err
+	}
+	return meter.RegisterCallback(func(_ context.Context, o metric.Observer) error {
+		status := n.Status()
+		var up float64
+		if status.Listener == ListenerListening {
+			up = 1
+		}
+		o.ObserveFloat64(leaseLeft, status.LeaseLeft.Seconds())
+		o.ObserveFloat64(listening, up)
+		o.ObserveInt64(reconnects, status.Reconnects.Sync, label("connection", "sync"))
+		o.ObserveInt64(reconnects, status.Reconnects.Listener, label("connection", "listener"))
+		o.ObserveInt64(catchUps, status.CatchUps)
+		for cause, count := range status.Flushes.byCause() {
+			o.ObserveInt64(flushes, *count, label("cause", string(cause)))
+		}
+		if stats := n.logStats.Load(); stats != nil {
+			o.ObserveFloat64(logRows, float64(stats.rows))
+			o.ObserveFloat64(logBytes, float64(stats.bytes))
+			o.ObserveFloat64(queueUse, stats.queueUse)
+		}
+		return nil
+	}, all...)
+}
+
+func label(key, value string) metric.MeasurementOption {
+	return metric.WithAttributes(attribute.String(key, value))
+}
+
+func (t *telemetry) close() error { return t.observer.Unregister() }
+
+// applied records a batch that has been applied. If writers traced it, it gets a
+// span in the first writer's trace, linked to all of them.
+func (t *telemetry) applied(batch backstop.Batch, began time.Time, propagation time.Duration) {
+	ctx := context.Background()
+	if len(batch.Spans) > 0 {
+		links := make([]trace.Link, len(batch.Spans))
+		for i, writer := range batch.Spans {
+			links[i].SpanContext = writer
+		}
+		var span trace.Span
+		ctx, span = t.tracer.Start(trace.ContextWithRemoteSpanContext(ctx, batch.Spans[0]), "lockstep.fanout.apply",
+			trace.WithSpanKind(trace.SpanKindConsumer), trace.WithTimestamp(began), trace.WithLinks(links...),
+			trace.WithAttributes(t.replica,
+				attribute.Int("lockstep.tags", len(batch.Tags)), attribute.String("lockstep.flush", string(batch.Flush))))
+		span.End()
+	}
+	if propagation > 0 {
+		t.propagation.Record(ctx, propagation.Seconds())
+	}
+}
+
+// confirming starts to measure a call to Confirm.
+func (t *telemetry) confirming(ctx context.Context) (_ context.Context, finish func(error)) {
+	began := time.Now()
+	ctx, span := t.tracer.Start(ctx, "lockstep.fanout.confirm", trace.WithAttributes(t.replica))
+	return ctx, func(err error) {
+		outcome := "confirmed"
+		if err != nil {
+			outcome = "unconfirmed"
+			span.SetStatus(codes.Error, err.Error())
+		}
+		t.confirm.Record(ctx, time.Since(began).Seconds(), label("outcome", outcome))
+		span.End()
+	}
+}
