@@ -1,0 +1,153 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/lockstep-cache/lockstep/internal/admin"
+	"github.com/lockstep-cache/lockstep/internal/catalog"
+	"github.com/lockstep-cache/lockstep/internal/client"
+	"github.com/lockstep-cache/lockstep/internal/ops"
+)
+
+func (a *app) accountCommands() []*cobra.Command {
+	return []*cobra.Command{
+		family("account", "Create, list, recover and delete accounts",
+			a.createAccountCommand(),
+			command("list", "List the accounts", 0, a.listAccounts),
+			a.deleteAccountCommand(),
+			command("admin-key ACCOUNT_ID", "Restore the user admin's full access and give it a new key", 1, func(ctx context.Context, args []string) error {
+				return a.showAdminKey(call[admin.AdminKey](ctx, a, http.MethodPost, route("/management/accounts/%s/admin-key", args[0]), ops.None{}))
+			}),
+			a.importKeyCommand(),
+		),
+		command("change-password", "Change your operator password; the new one is read from standard input", 0, a.changePassword),
+		a.auditCommand(),
+	}
+}
+
+func (a *app) createAccountCommand() *cobra.Command {
+	var in admin.NewAccount
+	cmd := &cobra.Command{
+		Use: "create [NAME]", Short: "Create an account, its user admin and a key for that user", Args: cobra.MaximumNArgs(1),
+		RunE: func(cmd *cobra.Command, args []string) error {
+			in.Name = cmp.Or(append(args, in.Name)...)
+			return a.showAdminKey(call[admin.AdminKey](cmd.Context(), a, http.MethodPost, "/management/accounts", in))
+		},
+	}
+	cmd.Flags().StringVar(&in.AccountID, "account-id", "", "its 12 digits (default random)")
+	cmd.Flags().StringVar(&in.Name, "name", "", "its name (default its id)")
+	return cmd
+}
+
+func (a *app) showAdminKey(key admin.AdminKey, err error) error {
+	if err != nil {
+		return err
+	}
+	a.note("Keep the secret safe. It is not shown again.")
+	return show(a, key, func(t table) {
+		t.row("account_id", key.AccountID)
+		t.row("name", key.Name)
+		t.row("user_name", key.UserName)
+		t.row("access_key_id", key.AccessKeyID)
+		t.row("secret_access_key", key.SecretAccessKey)
+	})
+}
+
+func (a *app) listAccounts(ctx context.Context, _ []string) error {
+	accounts, err := get[ops.List[catalog.Account]](ctx, a, "/management/accounts")
+	if err != nil {
+		return err
+	}
+	return show(a, accounts, func(t table) {
+		t.row("ACCOUNT", "NAME", "CREATED")
+		for _, account := range accounts.Data {
+			t.row(account.ID, account.Name, timestamp(account.CreatedAt))
+		}
+	})
+}
+
+func (a *app) deleteAccountCommand() *cobra.Command {
+	var yes bool
+	cmd := command("delete ACCOUNT_ID", "Delete an account and everything in it", 1, func(ctx context.Context, args []string) error {
+		if !yes {
+			return errors.New("this deletes the account's users, roles, keys and policies for good; add --yes to go ahead")
+		}
+		if _, err := call[ops.None](ctx, a, http.MethodDelete, route("/management/accounts/%s", args[0]), ops.None{}); err != nil {
+			return err
+		}
+		return a.done("Deleted account %s on every replica.", args[0])
+	})
+	cmd.Flags().BoolVar(&yes, "yes", false, "go ahead")
+	return cmd
+}
+
+func (a *app) importKeyCommand() *cobra.Command {
+	var yes bool
+	cmd := command("import-key ACCOUNT_ID USER_NAME ACCESS_KEY_ID", "Give a user an existing access key; its secret is read from standard input", 3,
+		func(ctx context.Context, args []string) (err error) {
+			if !yes {
+				return errors.New("whoever already holds this key will act as that user; add --yes to go ahead")
+			}
+			in := admin.KeyImport{UserName: args[1], AccessKeyID: args[2]}
+			if in.SecretAccessKey, err = a.readSecret("Secret access key"); err != nil {
+				return err
+			}
+			key, err := call[admin.ImportedKey](ctx, a, http.MethodPost, route("/management/accounts/%s/access-keys", args[0]), in)
+			if err != nil {
+				return err
+			}
+			return show(a, key, func(t table) { t.row(fmt.Sprintf("Imported %s for %s.", key.AccessKeyID, key.UserName)) })
+		})
+	cmd.Flags().BoolVar(&yes, "yes", false, "go ahead")
+	return cmd
+}
+
+func (a *app) changePassword(ctx context.Context, _ []string) error {
+	c, err := a.client()
+	if err != nil {
+		return err
+	}
+	var in admin.PasswordChange
+	if in.Password, err = a.readSecret("New password"); err != nil {
+		return err
+	}
+	if _, err := client.Call[ops.None](ctx, c, http.MethodPut, route("/management/operators/%s/password", c.User), in); err != nil {
+		return err
+	}
+	return a.done("Changed the password of %s on every replica.", c.User)
+}
+
+func (a *app) auditCommand() *cobra.Command {
+	var q admin.AuditQuery
+	cmd := command("audit", "List who changed what, newest first", 0, func(ctx context.Context, _ []string) error {
+		query := url.Values{"account_id": {q.AccountID}, "before": {fmt.Sprint(q.Before)}, "limit": {fmt.Sprint(q.Limit)}}
+		trail, err := get[ops.List[catalog.AuditEntry]](ctx, a, "/management/audit?"+query.Encode())
+		if err != nil {
+			return err
+		}
+		return show(a, trail, func(t table) {
+			t.row("ID", "TIME", "ACTOR", "ACTION", "ACCOUNT", "TARGET", "DETAIL")
+			for _, e := range trail.Data {
+				var detail []string
+				for _, key := range slices.Sorted(maps.Keys(e.Detail)) {
+					detail = append(detail, key+"="+e.Detail[key])
+				}
+				t.row(fmt.Sprint(e.ID), timestamp(e.OccurredAt), e.Actor, e.Action, e.AccountID, e.Target, strings.Join(detail, " "))
+			}
+		})
+	})
+	cmd.Flags().StringVar(&q.AccountID, "account-id", "", "only this account's entries")
+	cmd.Flags().Int64Var(&q.Before, "before", 0, "only entries older than this id")
+	cmd.Flags().IntVar(&q.Limit, "limit", 100, "at most this many, up to 1000")
+	return cmd
+}

@@ -1,0 +1,94 @@
+package cli
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"net/http"
+	"slices"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/lockstep-cache/lockstep/cache"
+	"github.com/lockstep-cache/lockstep/internal/admin"
+	"github.com/lockstep-cache/lockstep/internal/auth"
+	"github.com/lockstep-cache/lockstep/internal/ops"
+)
+
+func (a *app) cacheCommands() []*cobra.Command {
+	return []*cobra.Command{family("cache", "Inspect, confirm and invalidate the caches",
+		command("stats", "Show the counters of the replica that answers", 0, a.cacheStats),
+		command("confirm", "Wait until all that has committed is in force on every replica", 0, a.cacheConfirm),
+		a.invalidateCommand(),
+	)}
+}
+
+func (a *app) cacheStats(ctx context.Context, _ []string) error {
+	m, err := get[admin.CacheMetrics](ctx, a, "/management/auth-cache-metrics")
+	if err != nil {
+		return err
+	}
+	if m.Credential.PassThrough {
+		a.note("The cache is disabled: every lookup goes to Postgres.")
+	}
+	return show(a, m, func(t table) {
+		t.row("CACHE", "ENTRIES", "HITS", "STALE", "NEGATIVE", "MISSES", "REFRESHED", "FAILED", "INVALIDATED")
+		row := func(name string, s cache.Stats) {
+			cells := []string{name, fmt.Sprint(s.EntryCount)}
+			for _, n := range []uint64{s.Hits, s.StaleHits, s.NegativeHits, s.Misses, s.RefreshSuccess, s.RefreshFailure, s.Invalidations} {
+				cells = append(cells, fmt.Sprint(n))
+			}
+			t.row(cells...)
+		}
+		row(auth.CacheCredential, m.Credential)
+		row(admin.CacheTableKeyInfo, m.TableKeyInfo)
+		for _, name := range slices.Sorted(maps.Keys(m.Authz)) {
+			row(name, m.Authz[name])
+		}
+	})
+}
+
+func (a *app) cacheConfirm(ctx context.Context, _ []string) error {
+	if _, err := call[admin.Confirmation](ctx, a, http.MethodPost, "/management/cache/confirm", ops.None{}); err != nil {
+		return err
+	}
+	return a.done("Every committed change is in force on every replica.")
+}
+
+func (a *app) invalidateCommand() *cobra.Command {
+	var in admin.Invalidation
+	cmd := command("invalidate SCOPE", "Drop cached entries on every replica", 1, func(ctx context.Context, args []string) error {
+		if in.Scope = args[0]; in.Scope == admin.ScopeAll && !in.Confirm {
+			return errors.New("this empties every cache on every replica; add --yes to go ahead")
+		}
+		out, err := call[admin.Invalidated](ctx, a, http.MethodPost, "/management/cache/invalidate", in)
+		if err != nil {
+			return err
+		}
+		return show(a, out, func(t table) { t.row("Invalidated on every replica: " + strings.Join(out.Invalidated, ", ")) })
+	})
+	cmd.Long = `Drop cached entries on every replica, after a change that the triggers did not see.
+
+  all             --yes
+  account         --account-id
+  credential      --access-key-id
+  user            --account-id --user-name
+  role            --account-id --role-name
+  group_members   --account-id --user-names
+  table_key_info  --account-id --table-name
+  resource_tags   --arn
+  jwks            --issuer`
+	f, s := cmd.Flags(), &in.Selectors
+	f.BoolVar(&in.Confirm, "yes", false, "confirm the scope all")
+	f.StringVar(&s.AccountID, "account-id", "", "an account's 12 digits")
+	f.StringVar(&s.AccessKeyID, "access-key-id", "", "an access key, long-lived or temporary")
+	f.StringVar(&s.UserName, "user-name", "", "a user")
+	f.StringSliceVar(&s.UserNames, "user-names", nil, "users, separated by commas")
+	f.StringVar(&s.RoleName, "role-name", "", "a role")
+	f.StringVar(&s.TableName, "table-name", "", "a DynamoDB table")
+	f.StringVar(&s.ARN, "arn", "", "a resource")
+	f.StringVar(&s.Issuer, "issuer", "", "an OIDC issuer")
+	return cmd
+}

@@ -1,0 +1,194 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"crypto/tls"
+	"fmt"
+	"net"
+	"net/http"
+	"time"
+
+	"github.com/spf13/cobra"
+
+	"github.com/lockstep-cache/lockstep/internal/admin"
+	"github.com/lockstep-cache/lockstep/internal/client"
+	"github.com/lockstep-cache/lockstep/internal/config"
+	"github.com/lockstep-cache/lockstep/internal/seal"
+	"github.com/lockstep-cache/lockstep/internal/server"
+	"github.com/lockstep-cache/lockstep/internal/telemetry"
+	"github.com/lockstep-cache/lockstep/internal/version"
+)
+
+// serverCommands are those that read a replica's settings.
+func (a *app) serverCommands() []*cobra.Command {
+	commands := []*cobra.Command{a.initCommand(), a.migrateCommand(), a.serveCommand(), a.healthCommand(), a.resealCommand(), a.resetPasswordCommand()}
+	for _, cmd := range commands {
+		cmd.Flags().StringVar(&a.configPath, "config", "", "TOML configuration file (default $LOCKSTEP_CONFIG)")
+		cmd.Flags().StringVar(&a.databaseURL, "database-url", "", "Postgres URL (default $LOCKSTEP_DATABASE_URL)")
+	}
+	return commands
+}
+
+// settings applies the flags, among them listen, over the environment and the file.
+func (a *app) settings(listen string) (config.Config, error) {
+	path, _ := a.LookupEnv("LOCKSTEP_CONFIG")
+	cfg, err := config.Load(cmp.Or(a.configPath, path), a.LookupEnv)
+	if err != nil {
+		return cfg, err
+	}
+	cfg.DatabaseURL, cfg.Listen = cmp.Or(a.databaseURL, cfg.DatabaseURL), cmp.Or(listen, cfg.Listen)
+	return cfg, cfg.Validate()
+}
+
+func (a *app) withStore(ctx context.Context, migrate bool, fn func(*server.Store) error) error {
+	cfg, err := a.settings("")
+	if err != nil {
+		return err
+	}
+	cfg.AutoMigrate = migrate
+	store, err := server.OpenStore(ctx, cfg)
+	if err != nil {
+		return err
+	}
+	defer store.Close()
+	return fn(store)
+}
+
+func (a *app) initCommand() *cobra.Command {
+	var account admin.NewAccount
+	cmd := command("init", "Migrate, then create the operator and the default account", 0, func(ctx context.Context, _ []string) error {
+		return a.withStore(ctx, true, func(store *server.Store) error {
+			made, err := admin.Init(ctx, store.Catalog, account)
+			if err != nil {
+				return err
+			}
+			a.note("Keep these safe. They are not shown again.")
+			return show(a, made, func(t table) {
+				t.row("admin_user", made.AdminUser)
+				t.row("admin_password", made.AdminPassword)
+				t.row("account_id", made.AccountID)
+				t.row("access_key_id", made.AccessKeyID)
+				t.row("secret_access_key", made.SecretAccessKey)
+			})
+		})
+	})
+	cmd.Flags().StringVar(&account.AccountID, "account-id", "", "the default account's 12 digits (default random)")
+	cmd.Flags().StringVar(&account.Name, "account-name", "default", "the default account's name")
+	return cmd
+}
+
+func (a *app) migrateCommand() *cobra.Command {
+	return command("migrate", "Bring the database's schema up to date", 0, func(ctx context.Context, _ []string) error {
+		cfg, err := a.settings("")
+		if err != nil {
+			return err
+		}
+		if err := server.Migrate(ctx, cfg); err != nil {
+			return err
+		}
+		return show(a, status{"migrated"}, func(t table) { t.row("The schema is up to date.") })
+	})
+}
+
+type status struct {
+	Status string `json:"status"`
+}
+
+func (a *app) serveCommand() *cobra.Command {
+	var listen string
+	cmd := command("serve", "Run one replica until SIGTERM", 0, func(ctx context.Context, _ []string) error {
+		cfg, err := a.settings(listen)
+		if err != nil {
+			return err
+		}
+		if a.json {
+			cfg.Log.Format = "json"
+		}
+		s, err := server.Start(ctx, cfg, telemetry.NewLogger(a.Stderr, cfg.Log.Format, cfg.Log.Level))
+		switch {
+		case err == nil:
+			return s.Run(ctx)
+		case ctx.Err() != nil:
+			return nil // told to stop while starting
+		default:
+			return err
+		}
+	})
+	cmd.Flags().StringVar(&listen, "listen", "", "address to serve on (default "+config.Default().Listen+")")
+	return cmd
+}
+
+func (a *app) healthCommand() *cobra.Command {
+	var listen string
+	cmd := command("health", "Exit 0 if the replica on this machine is ready, for container health checks", 0, func(ctx context.Context, _ []string) error {
+		cfg, err := a.settings(listen)
+		if err != nil {
+			return err
+		}
+		host, port, _ := net.SplitHostPort(cfg.Listen)
+		if host == "" || net.ParseIP(host).IsUnspecified() {
+			host = "127.0.0.1"
+		}
+		c := client.Client{Endpoint: "http://" + net.JoinHostPort(host, port), HTTP: &http.Client{Timeout: 3 * time.Second}}
+		if cfg.TLS.CertFile != "" {
+			// The certificate names the service, not this address, and nothing secret is sent.
+			c.Endpoint = "https://" + net.JoinHostPort(host, port)
+			c.HTTP.Transport = &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true}}
+		}
+		reply, err := client.Get[status](ctx, c, "/readyz")
+		if err != nil {
+			return err
+		}
+		return show(a, reply, func(t table) { t.row(reply.Status) })
+	})
+	cmd.Flags().StringVar(&listen, "listen", "", "the address that the replica serves on")
+	return cmd
+}
+
+func (a *app) resealCommand() *cobra.Command {
+	return command("reseal", "Move every stored secret to the current master key", 0, func(ctx context.Context, _ []string) error {
+		return a.withStore(ctx, false, func(store *server.Store) error {
+			n, err := store.Reseal(ctx)
+			if err != nil {
+				return err
+			}
+			return show(a, struct {
+				Resealed int64 `json:"resealed"`
+			}{n}, func(t table) { t.row(fmt.Sprintf("Resealed %d secrets. None is left under another key.", n)) })
+		})
+	})
+}
+
+func (a *app) resetPasswordCommand() *cobra.Command {
+	var name string
+	cmd := command("reset-password", "Replace an operator's lost password, directly in the database", 0, func(ctx context.Context, _ []string) error {
+		return a.withStore(ctx, false, func(store *server.Store) error {
+			password, err := admin.ResetPassword(ctx, store.Catalog, name)
+			if err != nil {
+				return err
+			}
+			return show(a, struct {
+				Password string `json:"admin_password"`
+			}{password}, func(t table) { t.row("admin_password", password) })
+		})
+	})
+	cmd.Flags().StringVar(&name, "operator", admin.FirstOperator, "the operator's name")
+	return cmd
+}
+
+func (a *app) offlineCommands() []*cobra.Command {
+	return []*cobra.Command{
+		command("keygen", "Print a new master key", 0, func(context.Context, []string) error {
+			key := seal.GenerateKey()
+			return show(a, struct {
+				Key string `json:"master_key"`
+			}{key}, func(t table) { t.row(key) })
+		}),
+		command("version", "Print the version", 0, func(context.Context, []string) error {
+			return show(a, struct {
+				Version string `json:"version"`
+			}{version.String()}, func(t table) { t.row("lockstep " + version.String()) })
+		}),
+	}
+}
