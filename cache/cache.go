@@ -26,7 +26,9 @@ var (
 const sweepInterval = time.Second
 
 // A Cache holds the results of a loader. Its methods are safe for concurrent
-// use. Keys are compared with ==, as in a map.
+// use. Keys are compared with ==, as in a map. Interface keys that differ only
+// in their dynamic type, like int(1) and int64(1), are never confused but may
+// displace each other.
 type Cache[K comparable, V any] struct {
 	config   Config[K, V]
 	seed     maphash.Seed

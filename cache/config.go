@@ -102,8 +102,8 @@ type Config[K comparable, V any] struct {
 	// must not change it.
 	Load func(ctx context.Context, key K, e *Entry) (V, error)
 
-	// Logger is told of failed refreshes and loaders' panics, but never of a
-	// key or a value. Nil means no logging.
+	// Logger is told of failed refreshes and loaders' panics, in the loader's
+	// own words: the cache adds no key and no value. Nil means no logging.
 	Logger *slog.Logger
 
 	// MeterProvider receives the numbers of [Stats] as observable instruments
@@ -155,7 +155,7 @@ func (e *Entry) Empty() {
 	e.empty = true
 }
 
-func (e *Entry) learnt() (tags []string, empty bool) {
+func (e *Entry) snapshot() (tags []string, empty bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	return e.tags, e.empty

@@ -12,9 +12,10 @@ type entry[K comparable, V any] struct {
 	key  K
 	err  error
 
-	stale   instant
-	expires instant
-	reports atomic.Uint32 // see store.touch
+	stale    instant
+	expires  instant
+	reports  atomic.Uint32 // see store.touch
+	negative bool          // whether it is "not found" or empty
 	basis
 	value V
 

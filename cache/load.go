@@ -35,6 +35,8 @@ type flight[K comparable, V any] struct {
 	leased bool   // whether the lease was held then
 	since  uint64 // the domain's clock then
 
+	learnt Entry
+
 	once   sync.Once
 	done   chan struct{}
 	result *entry[K, V] // set before done is closed; holds any error
@@ -159,38 +161,30 @@ func (c *Cache[K, V]) run(parent context.Context, f *flight[K, V]) {
 	defer cancel()
 	defer context.AfterFunc(c.life, cancel)()
 
+	interrupt := func() { c.land(f, *new(V), c.interruption(parent)) }
+	defer context.AfterFunc(ctx, interrupt)()
+
 	var (
-		learnt Entry
-		value  V
-		err    = errLoaderExited // unless it returns or panics
+		value    V
+		err      error
+		returned bool
 	)
-	interrupt := func() {
-		var zero V
-		c.land(f, zero, c.interruption(parent), &learnt)
-	}
-	c.work.Add(1)
-	stop := context.AfterFunc(ctx, func() {
-		defer c.work.Done()
-		interrupt()
-	})
 	defer func() {
 		if p := recover(); p != nil {
 			err = c.wrap(fmt.Errorf("loader panicked: %v", p))
 			c.config.Logger.Error("cache loader panicked", "panic", p, "stack", string(debug.Stack()))
-		}
-		if stop() {
-			c.work.Done()
+		} else if !returned {
+			err = c.wrap(errors.New("loader called runtime.Goexit"))
 		}
 		if ctx.Err() != nil {
-			interrupt()
+			interrupt() // or wait for the one under way
 		} else {
-			c.land(f, value, err, &learnt)
+			c.land(f, value, err)
 		}
 	}()
-	value, err = c.config.Load(ctx, f.key, &learnt)
+	value, err = c.config.Load(ctx, f.key, &f.learnt)
+	returned = true
 }
-
-var errLoaderExited = errors.New("cache loader called runtime.Goexit")
 
 // interruption says why the context of a load, made from parent, has ended.
 func (c *Cache[K, V]) interruption(parent context.Context) error {
@@ -207,9 +201,9 @@ func (c *Cache[K, V]) interruption(parent context.Context) error {
 // land ends f with the first outcome reported: it keeps the result if it may,
 // and then releases the waiters. They take the result from f, since the store
 // is free to refuse it.
-func (c *Cache[K, V]) land(f *flight[K, V], value V, err error, learnt *Entry) {
+func (c *Cache[K, V]) land(f *flight[K, V], value V, err error) {
 	f.once.Do(func() {
-		e := c.newEntry(f, value, err, learnt)
+		e := c.newEntry(f, value, err)
 		// What was loaded without a lease is not current, and so not kept: it
 		// may come from a history that no invalidation will ever describe.
 		keep := c.store != nil && !e.failed() && e.currentAt(c.config.Domain.now())
@@ -234,8 +228,8 @@ func (c *Cache[K, V]) land(f *flight[K, V], value V, err error, learnt *Entry) {
 	})
 }
 
-func (c *Cache[K, V]) newEntry(f *flight[K, V], value V, err error, learnt *Entry) *entry[K, V] {
-	tags, empty := learnt.learnt()
+func (c *Cache[K, V]) newEntry(f *flight[K, V], value V, err error) *entry[K, V] {
+	tags, empty := f.learnt.snapshot()
 	e := &entry[K, V]{
 		basis: basis{
 			hash:   f.hash,
@@ -255,7 +249,7 @@ func (c *Cache[K, V]) newEntry(f *flight[K, V], value V, err error, learnt *Entr
 		e.value = value
 	}
 	if empty || errors.Is(err, ErrNotFound) {
-		e.stale, e.expires = never, f.began.add(c.config.NegativeTTL)
+		e.negative, e.stale, e.expires = true, never, f.began.add(c.config.NegativeTTL)
 	}
 	return e
 }

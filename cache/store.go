@@ -122,14 +122,13 @@ func (s *store[K, V]) put(e *entry[K, V]) {
 
 // admit asks the policy for room for e, and removes the entries that it gives up.
 func (s *store[K, V]) admit(e *entry[K, V]) bool {
-	// An unknown key competes for room only when it comes a second time, so a
-	// flood of them neither evicts anything nor washes out the sketch.
-	if e.err != nil && s.count == s.capacity {
-		slot, mark := &s.absent[e.hash%absentSlots], uint32(e.hash>>32)
-		if *slot != mark {
-			*slot = mark
-			return false
-		}
+	// The first time an unknown key comes, it gets spare room only and is not
+	// counted. So a flood of them evicts nothing, does not wash out the sketch,
+	// and is the first to go when the room is wanted.
+	if !e.negative || s.seenAbsent(e.hash) {
+		s.policy.Get(e.hash) // counts the miss
+	} else if s.count == s.capacity {
+		return false
 	}
 	if s.offers++; s.offers == s.capacity {
 		s.offers = 0
@@ -137,7 +136,6 @@ func (s *store[K, V]) admit(e *entry[K, V]) bool {
 	}
 
 	s.victims, s.rejected = s.victims[:0], false
-	s.policy.Get(e.hash) // counts the miss
 	if !s.policy.Set(e.hash, struct{}{}, 1) {
 		return false
 	}
@@ -146,6 +144,14 @@ func (s *store[K, V]) admit(e *entry[K, V]) bool {
 		s.remove(s.index.find(hash))
 	}
 	return !s.rejected
+}
+
+// seenAbsent notes an unknown key, and reports whether it had been noted lately.
+func (s *store[K, V]) seenAbsent(hash uint64) bool {
+	slot, mark := &s.absent[hash%absentSlots], uint32(hash>>32)
+	seen := *slot == mark
+	*slot = mark
+	return seen
 }
 
 func (s *store[K, V]) remove(e *entry[K, V]) {

@@ -1,0 +1,86 @@
+package cache
+
+import (
+	"context"
+	"hash/maphash"
+	"sync"
+	"sync/atomic"
+	"testing"
+	"testing/synctest"
+
+	"pgregory.net/rapid"
+)
+
+// The test hands the hash in, since the runtime promises no collision.
+func TestKeysWithTheSameHashAreToldApart(t *testing.T) {
+	synctest.Test(t, func(t *testing.T) {
+		release := make(chan struct{})
+		c, err := New(Config[string, string]{Domain: NewDomain(), Load: func(_ context.Context, key string, _ *Entry) (string, error) {
+			<-release
+			return key, nil
+		}})
+		if err != nil {
+			t.Fatal(err)
+		}
+		defer c.Close()
+		hash := maphash.Comparable(c.seed, "a")
+		load := func(key string) {
+			if e, err := c.load(t.Context(), hash, key); err != nil || e.value != key {
+				t.Errorf("%q was answered with another key's value, or %v", key, err)
+			}
+		}
+		for _, key := range []string{"a", "b"} { // in flight together
+			go load(key)
+			synctest.Wait()
+		}
+		close(release)
+		synctest.Wait()
+		load("a") // one of the two finds the other's entry
+		load("b")
+		if n := c.Stats().EntryCount; n != 1 {
+			t.Errorf("%d entries for one hash", n)
+		}
+	})
+}
+
+func TestStampsNeverAnswerTooEarly(t *testing.T) {
+	// Few fingerprints and two buckets, so that marks collide and overflow.
+	hashes := rapid.Custom(func(t *rapid.T) uint64 {
+		return rapid.Uint64Range(0, 20).Draw(t, "fingerprint")<<48 | rapid.Uint64Range(0, 3).Draw(t, "low")
+	})
+	rapid.Check(t, func(t *rapid.T) {
+		s, latest, clock := stamps{size: 2}, map[uint64]uint64{}, uint64(0)
+		for _, batch := range rapid.SliceOfN(rapid.SliceOf(hashes), 1, 50).Draw(t, "invalidations") {
+			clock++
+			for _, hash := range batch {
+				s.set(hash, clock)
+				latest[hash] = clock
+			}
+			for hash, stamp := range latest {
+				if !s.after(hash, stamp-1) || s.after(hash, clock) {
+					t.Fatalf("at %d, the stamp %d of %#x is lost or lies in the future", clock, stamp, hash)
+				}
+			}
+		}
+	})
+}
+
+func TestStampIsVisibleWhileItIsDisplaced(t *testing.T) {
+	s := stamps{size: 1}
+	hashOf := func(stamp uint64) uint64 { return stamp << 48 }
+	var clock atomic.Uint64
+	var writer sync.WaitGroup
+	defer writer.Wait()
+	const last, marks = 300_000, uint64(len(stampBucket{}.marks))
+	writer.Go(func() {
+		for stamp := uint64(1); stamp <= last; stamp++ {
+			s.set(hashOf(stamp), stamp)
+			clock.Store(stamp)
+		}
+	})
+	for now := clock.Load(); now < last; now = clock.Load() {
+		if oldest := now - marks + 1; now >= marks && !s.after(hashOf(oldest), oldest-1) {
+			t.Fatalf("stamp %d vanished on its way to the floor", oldest)
+		}
+	}
+}
