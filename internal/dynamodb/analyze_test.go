@@ -32,7 +32,7 @@ func describe(operation, body string) ([]string, error) {
 	}
 	var lines []string
 	for _, access := range call.Accesses {
-		conditions, err := access.Conditions(schema, nil)
+		conditions, err := access.Conditions(schema)
 		if err != nil {
 			return nil, err
 		}

@@ -6,7 +6,6 @@ import (
 	"math/big"
 	"regexp"
 	"slices"
-	"strings"
 )
 
 // Condition keys, in lower case as the evaluator asks for them.
@@ -18,7 +17,6 @@ const (
 	keyReturnValues           = "dynamodb:returnvalues"
 	keySelect                 = "dynamodb:select"
 	keyRequestTag             = "aws:requesttag/"
-	keyResourceTag            = "aws:resourcetag/"
 	keyTagKeys                = "aws:tagkeys"
 )
 
@@ -43,18 +41,15 @@ func (access *Access) name(attributes ...string) {
 func (access *Access) NeedsSchema() bool { return len(access.keys) > 0 }
 
 // Conditions returns the access's condition keys, in lower case, given the
-// table's schema (nil if there is no such table) and tags.
+// table's schema (nil if there is no such table).
 //
 // If the partitions cannot be told, it returns the other keys beside an [*Error].
 // Such a request must never be forwarded, since ForAllValues passes a missing
 // key; the keys serve to decide whether the caller may learn of the error.
-func (access *Access) Conditions(schema *Schema, tags map[string]string) (map[string][]string, error) {
+func (access *Access) Conditions(schema *Schema) (map[string][]string, error) {
 	conditions := maps.Clone(access.conditions)
 	if names := conditions[keyAttributes]; names != nil {
 		conditions[keyAttributes] = distinct(names)
-	}
-	for key, text := range tags {
-		conditions[keyResourceTag+strings.ToLower(key)] = []string{text}
 	}
 	if !access.NeedsSchema() {
 		return conditions, nil
