@@ -12,6 +12,7 @@ import (
 	"log/slog"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
 	"go.opentelemetry.io/otel/propagation"
@@ -33,6 +34,10 @@ type Router struct {
 	log      *slog.Logger
 	mux      *http.ServeMux
 	patterns []string
+
+	divertPrefix string
+	diverted     http.Handler
+
 	// outages keeps a database outage from logging once for every request.
 	outages rate.Sometimes
 }
@@ -54,7 +59,17 @@ func (rt *Router) Mount(pattern string, h http.Handler) {
 // Patterns lists the routes.
 func (rt *Router) Patterns() []string { return slices.Clone(rt.patterns) }
 
-func (rt *Router) ServeHTTP(w http.ResponseWriter, r *http.Request) { rt.mux.ServeHTTP(w, r) }
+// Divert hands h every path under prefix exactly as it came. The mux would
+// answer one that holds "//" or ".." with a redirect. There is one diversion.
+func (rt *Router) Divert(prefix string, h http.Handler) { rt.divertPrefix, rt.diverted = prefix, h }
+
+func (rt *Router) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if rt.diverted != nil && strings.HasPrefix(r.URL.Path, rt.divertPrefix) {
+		rt.diverted.ServeHTTP(w, r)
+		return
+	}
+	rt.mux.ServeHTTP(w, r)
+}
 
 func (rt *Router) noRoute(w http.ResponseWriter, r *http.Request) {
 	err := apierr.New(http.StatusNotFound, "NotFound", "there is no such route")

@@ -5,7 +5,7 @@ import "strings"
 // The tags below are the ones that the schema's triggers write.
 
 // InstallationTag covers the default account's id.
-const InstallationTag = "installation:true"
+const InstallationTag = "installation"
 
 // OperatorTag covers an operator's password.
 func OperatorTag(name string) string { return "operator:" + name }
