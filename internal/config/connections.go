@@ -1,8 +1,47 @@
 package config
 
+import (
+	"errors"
+	"fmt"
+)
+
 // Connections is how outbound credentials are kept fresh.
-type Connections struct{}
+type Connections struct {
+	// Timeout bounds one call to a provider.
+	Timeout Seconds `toml:"timeout_seconds"`
+	// DefaultLifetime is assumed of a token whose provider states none.
+	DefaultLifetime Seconds `toml:"default_lifetime_seconds"`
+	// StateLifetime is how long a person has to authorize a connection.
+	StateLifetime Seconds `toml:"state_lifetime_seconds"`
+	// RefreshFraction is the part of a token's lifetime after which it is refreshed.
+	RefreshFraction      float64 `toml:"refresh_fraction"`
+	BreakerFailures      int     `toml:"breaker_failures"`
+	BreakerCooldown      Seconds `toml:"breaker_cooldown_seconds"`
+	HistoryRetentionDays int     `toml:"history_retention_days"`
+}
 
-func defaultConnections() Connections { return Connections{} }
+func defaultConnections() Connections {
+	return Connections{
+		Timeout: 10, DefaultLifetime: 3600, StateLifetime: 600, RefreshFraction: 0.8,
+		BreakerFailures: 5, BreakerCooldown: 60, HistoryRetentionDays: 90,
+	}
+}
 
-func (Connections) validate() error { return nil }
+func (c Connections) validate() error {
+	errs := []error{
+		positive("connections.timeout_seconds", c.Timeout),
+		positive("connections.default_lifetime_seconds", c.DefaultLifetime),
+		positive("connections.state_lifetime_seconds", c.StateLifetime),
+		positive("connections.breaker_cooldown_seconds", c.BreakerCooldown),
+	}
+	if ok := c.RefreshFraction > 0 && c.RefreshFraction <= 1; !ok {
+		errs = append(errs, fmt.Errorf("connections.refresh_fraction must be more than 0 and at most 1, not %v", c.RefreshFraction))
+	}
+	if c.BreakerFailures < 1 {
+		errs = append(errs, fmt.Errorf("connections.breaker_failures must be at least 1, not %d", c.BreakerFailures))
+	}
+	if c.HistoryRetentionDays < 1 || c.HistoryRetentionDays > 36500 {
+		errs = append(errs, fmt.Errorf("connections.history_retention_days must be from 1 to 36500, not %d", c.HistoryRetentionDays))
+	}
+	return errors.Join(errs...)
+}

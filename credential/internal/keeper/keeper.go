@@ -146,6 +146,7 @@ func Start(cfg Config) (*Keeper, error) {
 	k.records, err = cache.New(cache.Config[Key, *record]{
 		Name:          "outbound_" + cfg.Name,
 		Domain:        cfg.Node.Domain(),
+		Settings:      cache.Settings{LoadTimeout: readTimeout},
 		Tags:          func(key Key) []string { return []string{key.tag()} },
 		Load:          k.load,
 		Logger:        cfg.Logger,

@@ -12,8 +12,12 @@ import (
 	"github.com/lockstep-cache/lockstep/credential"
 )
 
-// recheck is how often a waiting caller looks at the row when no change is heard.
-const recheck = 200 * time.Millisecond
+const (
+	// recheck is how often a waiting caller looks at the row when no change is heard.
+	recheck = 200 * time.Millisecond
+	// readTimeout makes a replica that has lost its database fail quickly.
+	readTimeout = 2 * time.Second
+)
 
 // record is a replica's copy of a row. It leaves out the refresh token.
 type record struct {
