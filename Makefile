@@ -1,6 +1,8 @@
 VERSION   ?= $(shell git describe --tags --always --dirty 2>/dev/null || echo dev)
 PLATFORMS ?= linux/amd64 linux/arm64 darwin/amd64 darwin/arm64 windows/amd64
 IMAGE     ?= lockstep
+IMAGE_CONTEXT ?= .
+BUILD_FLAGS   ?= -trimpath
 # The root certificates that the image trusts.
 CA_BUNDLE ?= $(firstword $(wildcard /etc/ssl/certs/ca-certificates.crt /etc/pki/tls/certs/ca-bundle.crt /etc/ssl/cert.pem))
 
@@ -28,11 +30,10 @@ dist:
 
 # The container image, compiled on this machine, so that it needs no registry.
 image:
-	rm -rf dist/image
-	umask 022 && mkdir -p dist/image/etc/ssl/certs && \
-		CGO_ENABLED=0 GOOS=linux go build -trimpath -ldflags '$(STAMP)' -o dist/image/usr/local/bin/ ./cmd/lockstep
-	install -m 644 '$(CA_BUNDLE)' dist/image/etc/ssl/certs/ca-certificates.crt
-	docker build -f deploy/Dockerfile --target prebuilt -t '$(IMAGE)' .
+	umask 022 && cd '$(IMAGE_CONTEXT)' && rm -rf dist/image && mkdir -p dist/image/etc/ssl/certs dist/image/usr/local/bin
+	install -m 644 '$(CA_BUNDLE)' '$(IMAGE_CONTEXT)/dist/image/etc/ssl/certs/ca-certificates.crt'
+	umask 022 && CGO_ENABLED=0 GOOS=linux go build $(BUILD_FLAGS) -ldflags '$(STAMP)' -o '$(IMAGE_CONTEXT)/dist/image/usr/local/bin/' ./cmd/lockstep
+	docker build -f deploy/Dockerfile --target prebuilt -t '$(IMAGE)' '$(IMAGE_CONTEXT)'
 
 clean:
 	rm -rf dist lockstep

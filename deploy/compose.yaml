@@ -15,6 +15,7 @@ x-settings: &settings
   LOCKSTEP_DATABASE_URL: postgres://lockstep@postgres/lockstep
   PGPASSWORD: ${POSTGRES_PASSWORD:?choose a password for Postgres}
   LOCKSTEP_MASTER_KEY: ${LOCKSTEP_MASTER_KEY:?make one with lockstep keygen}
+  LOCKSTEP_AUTH_CACHE_FANOUT_LEASE_SECONDS: ${LOCKSTEP_LEASE_SECONDS:-5}
   # Long enough for HAProxy to see two failed checks.
   LOCKSTEP_SHUTDOWN_DELAY_SECONDS: "2"
   # The replicas publish no port, and HAProxy overwrites the forwarding headers.

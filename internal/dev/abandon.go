@@ -1,0 +1,47 @@
+package dev
+
+import (
+	"context"
+	"fmt"
+	"os"
+	"os/signal"
+	"strings"
+	"syscall"
+	"time"
+)
+
+// untilAbandoned returns a context that also ends when the terminal closes, and
+// when a `go run` that started this process dies: it passes no signal on.
+func untilAbandoned(ctx context.Context) (context.Context, context.CancelFunc) {
+	var cancel context.CancelFunc
+	if signal.Ignored(syscall.SIGHUP) { // under nohup
+		ctx, cancel = context.WithCancel(ctx)
+	} else {
+		ctx, cancel = signal.NotifyContext(ctx, syscall.SIGHUP)
+	}
+	if parent := os.Getppid(); isGoRun(parent) {
+		go func() {
+			defer cancel()
+			for os.Getppid() == parent && pause(ctx, 200*time.Millisecond) {
+			}
+		}()
+	}
+	return ctx, cancel
+}
+
+func isGoRun(parent int) bool {
+	if name, err := os.ReadFile(fmt.Sprintf("/proc/%d/comm", parent)); err == nil {
+		return string(name) == "go\n"
+	}
+	return strings.Contains(os.Args[0], "go-build")
+}
+
+// pause waits for d and reports whether ctx is still live.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
+}

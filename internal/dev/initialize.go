@@ -1,0 +1,64 @@
+package dev
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/lockstep-cache/lockstep/internal/admin"
+	"github.com/lockstep-cache/lockstep/internal/apierr"
+	"github.com/lockstep-cache/lockstep/internal/catalog"
+	"github.com/lockstep-cache/lockstep/internal/config"
+	"github.com/lockstep-cache/lockstep/internal/server"
+)
+
+// initialize migrates the database and returns its credentials, which it
+// creates the first time. It changes nothing in a database that was set up
+// elsewhere, which may be a real fleet's.
+func initialize(ctx context.Context, dir *folder, databaseURL string) (none admin.Installation, err error) {
+	account, err := defaultAccount(ctx, databaseURL)
+	if err != nil {
+		return none, err
+	}
+	known, ours := dir.state.Credentials[account]
+	if account != "" && !ours {
+		return none, fmt.Errorf("the database was not set up by `lockstep dev --dir %s`, so its master key and credentials are unknown here; "+
+			"give an empty database or the --dir that set it up, or run `lockstep serve`", dir.dir)
+	}
+	cfg := config.Default()
+	cfg.DatabaseURL, cfg.MasterKey = databaseURL, dir.state.MasterKey
+	store, err := server.OpenStore(ctx, cfg)
+	if err != nil {
+		return none, err
+	}
+	defer store.Close()
+	if ours {
+		return known, nil
+	}
+	// Ctrl-C must not come between creating the credentials and saving them.
+	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopTimeout)
+	defer cancel()
+	made, err := admin.Init(ctx, store.Catalog, admin.NewAccount{Name: "default"})
+	if err != nil {
+		return none, err
+	}
+	dir.state.Credentials[made.AccountID] = made
+	return made, dir.save()
+}
+
+// defaultAccount returns "" for a database that has not been initialised.
+func defaultAccount(ctx context.Context, databaseURL string) (string, error) {
+	pool, err := catalog.Connect(ctx, databaseURL)
+	if err != nil {
+		return "", err
+	}
+	defer pool.Close()
+	var migrated bool
+	if err := pool.QueryRow(ctx, "SELECT to_regclass('lockstep_iam.installation') IS NOT NULL").Scan(&migrated); err != nil || !migrated {
+		return "", err
+	}
+	account, err := catalog.New(pool, nil).DefaultAccount(ctx)
+	if apierr.Is(err, apierr.CodeNoSuchEntity) {
+		return "", nil
+	}
+	return account, err
+}
