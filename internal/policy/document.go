@@ -91,6 +91,8 @@ func explainSyntax(bad *json.SyntaxError, text []byte, at int) string {
 		return "comments are not allowed"
 	case r == '\'', r == '“', r == '”', r == '‘', r == '’':
 		return fmt.Sprintf(`found %c where a plain " belongs`, r)
+	case bytes.HasPrefix(text[at:], []byte("```")):
+		return "remove the Markdown code fence"
 	case r >= utf8.RuneSelf:
 		return fmt.Sprintf("unexpected character %#U", r)
 	}

@@ -24,6 +24,7 @@ var badPolicies = []struct{ doc, want string }{
 	{"{\n\"Statement\": [1,\n ]}", "not valid JSON: remove the comma before ']' (line 3, column 2)"},
 	{"{\n  // reads\n}", "not valid JSON: comments are not allowed (line 2, column 3)"},
 	{`{“Statement”: []}`, `not valid JSON: found “ where a plain " belongs (line 1, column 2)`},
+	{"```json\n{}\n```", "not valid JSON: remove the Markdown code fence"},
 	{"{\u00a0}", "not valid JSON: unexpected character U+00A0"},
 	{second(everything) + "{}", "not valid JSON: invalid character '{' after top-level value"},
 	{"{\n\"Id\": \"caf\xe9\"}", "line 2: byte 0xE9 is not UTF-8"},

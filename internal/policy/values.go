@@ -96,6 +96,7 @@ func parseDate(s string) (time.Time, bool) {
 		}
 		return time.Unix(seconds, nanos), err == nil && seconds <= lastEpochSecond
 	}
+	s = strings.Replace(s, " ", "T", 1) // as RFC 3339 allows, and SQL prints
 	for _, layout := range dateLayouts {
 		if t, err := time.Parse(layout, s); err == nil {
 			return t, true
