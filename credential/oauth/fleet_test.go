@@ -3,6 +3,7 @@ package oauth_test
 import (
 	"context"
 	"errors"
+	"flag"
 	"fmt"
 	"net/url"
 	"slices"
@@ -17,7 +18,10 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/pgtest"
 )
 
-func TestMain(m *testing.M) { pgtest.Main(m) }
+func TestMain(m *testing.M) {
+	_ = flag.Set("test.parallel", "8") // the tests mostly wait for tokens to age
+	pgtest.Main(m)
+}
 
 const callbackURL = "https://lockstep.example.com/oauth/callback"
 

@@ -70,7 +70,8 @@ func (k *Keeper) attempt(f *flight, key Key, expired string) error {
 	// spent, nor start a call that could outlast the claim.
 	ctx, cancel := context.WithTimeout(context.Background(), k.cfg.Policy.MintTimeout)
 	defer cancel()
-	if time.Since(asked) > k.margin {
+	if took := time.Since(asked); took > k.margin {
+		k.log.Warn("claiming a token took too long to refresh it safely; trying again", "credential", key.String(), "took", took)
 		return k.release(c)
 	}
 

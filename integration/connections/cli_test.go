@@ -1,0 +1,42 @@
+package connections_test
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/lockstep-cache/lockstep/internal/cli"
+	"github.com/lockstep-cache/lockstep/internal/fleettest"
+	"github.com/lockstep-cache/lockstep/internal/oauthtest"
+)
+
+func TestCLI(t *testing.T) {
+	f := start(t, fleettest.Options{Replicas: 1})
+	env := map[string]string{"LOCKSTEP_ENDPOINT": f.Replicas[0].URL(), "LOCKSTEP_ADMIN_PASSWORD": f.AdminPassword}
+	run := func(exit int, args, want string) string {
+		t.Helper()
+		var stdout, stderr strings.Builder
+		got := cli.Run(t.Context(), strings.Fields("connection "+args), cli.Process{
+			Stdin: strings.NewReader(oauthtest.ClientSecret + "\r\n"), Stdout: &stdout, Stderr: &stderr,
+			LookupEnv: func(name string) (string, bool) { return env[name], env[name] != "" },
+		})
+		if got != exit || !strings.Contains(stdout.String()+stderr.String(), want) {
+			t.Fatalf("%s: exit %d, want %d and %q:\n%s%s", args, got, exit, want, &stdout, &stderr)
+		}
+		return strings.TrimSpace(stdout.String())
+	}
+
+	run(0, "put crm/main --grant authorization_code --client-secret-stdin --scope read,write --client-id "+oauthtest.ClientID+
+		" --authorize-url "+f.idp.AuthorizeURL+" --token-url "+f.idp.TokenURL, "read write")
+	run(1, "token crm/main", "connect it first")
+	f.want(200, f.anonymous(0), "GET "+oauthtest.Consent(t, run(0, "connect crm main", "/oauth/callback")).RequestURI(), "")
+	if got := run(0, "token crm/main", ""); got != f.want(200, f.on(0), "GET "+tokenPath, "").AccessToken {
+		t.Errorf("token printed %q, want the token alone", got)
+	}
+	run(0, "list", "crm/main")
+	run(0, "get crm/main --json", `"status": "connected"`)
+	run(0, "delete crm/main", "Deleted")
+	run(0, "events crm/main --since 1h --limit 1", "token_deleted_admin")
+	run(1, "get crm/main", "no such connection")
+	run(1, "get crm", "KIND/NAME")
+	run(1, "put crm/main", "--grant is required")
+}

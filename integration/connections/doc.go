@@ -1,0 +1,2 @@
+// Package connections tests OAuth connections through a fleet's API and CLI.
+package connections
