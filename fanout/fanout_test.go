@@ -1,11 +1,18 @@
 package fanout_test
 
 import (
+	"context"
 	"io"
 	"os"
+	"strings"
 	"testing"
+	"time"
 
+	"go.uber.org/goleak"
+
+	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/pgtest"
+	"github.com/lockstep-cache/lockstep/migrations"
 )
 
 func TestMain(m *testing.M) { pgtest.Main(m) }
@@ -25,5 +32,49 @@ func TestExample(t *testing.T) {
 	w.Close()
 	if got, want := string(must(io.ReadAll(r))), "300\n350\n"; got != want {
 		t.Errorf("printed %q, want %q", got, want)
+	}
+}
+
+func TestStartNamesWhatIsWrong(t *testing.T) {
+	pool := pgtest.Pool(t, pgtest.Database(t))
+	for want, cfg := range map[string]fanout.Config{
+		"Lease is -1s":                     {Lease: -time.Second},
+		"Lease is 5ns":                     {Lease: 5},
+		"Retention is 1ms":                 {Retention: time.Millisecond},
+		"ID must be":                       {ID: strings.Repeat("x", 257)},
+		"Address must be":                  {Address: "a\x00b"},
+		"Version must be":                  {Version: "\xff"},
+		"ListenURL is not":                 {ListenURL: "postgres://user:hunter2@[broken"},
+		"migrations.Coherence installs it": {},
+	} {
+		_, err := fanout.Start(t.Context(), pool, cfg)
+		if err == nil || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "hunter2") {
+			t.Errorf("got %v, want an error saying %q", err, want)
+		}
+	}
+	if _, err := fanout.Start(t.Context(), nil, fanout.Config{}); err == nil {
+		t.Error("Start took a nil pool")
+	}
+}
+
+func TestNodeOutlivesItsContextAndLeavesNothing(t *testing.T) {
+	pool := pgtest.Pool(t, pgtest.Database(t))
+	check(migrations.Coherence(t.Context(), pool))
+	defer goleak.VerifyNone(t, goleak.IgnoreCurrent())
+
+	starting, cancel := context.WithCancel(t.Context())
+	node := must(fanout.Start(starting, pool, fanout.Config{}))
+	cancel()
+	if err := node.Confirm(t.Context()); err != nil {
+		t.Error(err)
+	}
+	if status := node.Status(); !status.Leased || status.ID == "" || status.Lease != 5*time.Second {
+		t.Errorf("running, the status is %+v", status)
+	}
+	if err := node.Close(); err != nil {
+		t.Error(err)
+	}
+	if status := node.Status(); status.Leased || status.Listener != fanout.ListenerClosed {
+		t.Errorf("closed, the status is %+v", status)
 	}
 }

@@ -2,6 +2,7 @@ package fanout
 
 import (
 	"context"
+	"errors"
 	"time"
 )
 
@@ -52,7 +53,10 @@ func (s *syncLoop) run(ctx context.Context) {
 			retry.reset()
 			continue
 		}
-		s.disconnect()
+		s.nextHeartbeat = time.Time{}
+		if !errors.Is(err, errEpochChanged) {
+			s.disconnect()
+		}
 		sleep(ctx, retry.next())
 	}
 }
@@ -178,7 +182,8 @@ func (s *syncLoop) depart(ctx context.Context) (err error) {
 				return err
 			}
 		}
-		_, err = s.link.conn.Exec(ctx, `UPDATE lockstep.roster SET departed = true WHERE instance = $1`, s.node.instance)
+		_, err = s.link.conn.Exec(ctx,
+			`UPDATE lockstep.roster SET departed = true, expires_at = clock_timestamp() WHERE instance = $1`, s.node.instance)
 		if err == nil {
 			break
 		}

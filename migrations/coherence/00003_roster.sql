@@ -97,7 +97,7 @@ BEGIN
         THEN r.applied::text END)
     INTO instances, leases_left, cursors
     FROM lockstep.roster r
-    WHERE r.epoch = e.token AND r.expires_at > clock_timestamp();
+    WHERE r.epoch = e.token AND (r.expires_at > clock_timestamp() OR r.departed);
 END $$;
 -- +goose StatementEnd
 

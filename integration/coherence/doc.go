@@ -1,0 +1,3 @@
+// Package coherence tests and measures the promise with several nodes on real
+// Postgres. It has no code but its tests.
+package coherence

@@ -1,0 +1,193 @@
+package coherence
+
+import (
+	"bytes"
+	"errors"
+	"log/slog"
+	"strings"
+	"sync/atomic"
+	"testing"
+	"time"
+
+	"github.com/lockstep-cache/lockstep/fanout"
+	"github.com/lockstep-cache/lockstep/internal/faultlink"
+	"github.com/lockstep-cache/lockstep/internal/pgtest"
+)
+
+func TestKilledListener(t *testing.T) {
+	f := newFleet(t)
+	bell := faultlink.New(t, f.url)
+	cfg := steady
+	cfg.ListenURL = bell.URL()
+	writer, other := f.direct(steady), f.direct(cfg)
+
+	bell.Cut()
+	if status := other.awaitListener(fanout.ListenerDown); status.ListenerCause == "" || !status.Leased {
+		t.Errorf("want a cause and a lease, got %+v", status)
+	}
+	for _, value := range []string{"new", "newer"} {
+		f.exec(`UPDATE keys SET value = $1 WHERE id = 'a'`, value)
+		writer.confirm()
+		other.want("a", value)
+	}
+
+	bell.Heal()
+	other.awaitListener(fanout.ListenerListening)
+	f.eventually("the catch-up is counted", func() bool { return other.Status().CatchUps == 1 })
+	other.wantKept("b")
+	other.wantFlushes(fanout.Flushes{})
+	f.until(`bool_and(state = 'idle' AND backend_xmin IS NULL) FROM pg_stat_activity
+		WHERE datname = current_database() AND application_name = 'lockstep-listener'`)
+}
+
+func TestHalfOpenListenerIsReplaced(t *testing.T) {
+	f := newFleet(t)
+	bell := faultlink.New(t, f.url)
+	cfg := brief
+	cfg.ListenURL = bell.URL()
+	r := f.direct(cfg)
+
+	bell.Strand()
+	f.exec(`DELETE FROM keys WHERE id = 'a'`)
+	f.eventually("the timer finds the change", func() bool { return r.get("a") == revoked })
+	f.eventually("the listener is replaced", func() bool { return r.Status().Reconnects.Listener > 0 })
+	r.wantKept("b")
+}
+
+func TestListenerThatNeverHears(t *testing.T) {
+	f := newFleet(t)
+	var log bytes.Buffer
+	cfg := brief
+	cfg.ListenURL, cfg.Logger = pgtest.Database(t), slog.New(slog.NewTextHandler(&log, nil))
+	r := f.startCold(pgtest.Pool(t, f.url), cfg)
+	const cause = "LISTEN succeeds but nothing is delivered"
+	if got := r.awaitListener(fanout.ListenerSilent).ListenerCause; !strings.Contains(got, cause) {
+		t.Errorf("the cause is %q", got)
+	}
+	f.eventually("the roster has the cause", func() bool {
+		roster := r.roster()
+		return len(roster) == 1 && strings.Contains(roster[0].ListenerCause, cause)
+	})
+
+	r.warm("a")
+	f.exec(`DELETE FROM keys WHERE id = 'a'`)
+	r.confirm()
+	r.want("a", revoked)
+	f.check(r.Close())
+	if !strings.Contains(log.String(), cause) {
+		t.Errorf("the log lacks the cause:\n%s", &log)
+	}
+}
+
+func TestBrokenLink(t *testing.T) {
+	for name, fault := range map[string]func(*faultlink.Link){
+		"cut":         (*faultlink.Link).Cut,
+		"black-holed": (*faultlink.Link).BlackHole,
+		"deaf":        func(l *faultlink.Link) { l.OneWay(faultlink.ToServer) },
+		"mute":        func(l *faultlink.Link) { l.OneWay(faultlink.ToClient) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFleet(t)
+			writer, other := f.direct(steady), f.linked(brief)
+			fault(other.link)
+			f.exec(`DELETE FROM keys WHERE id = 'a'`)
+			writer.confirm()
+			other.wantDropped("a")
+
+			other.awaitLease(false)
+			other.link.Heal()
+			other.wantKept("b")
+			other.want("a", revoked)
+			other.wantFlushes(fanout.Flushes{})
+		})
+	}
+}
+
+func TestUnconfirmedChangeIsStaleForOneLeaseAtMost(t *testing.T) {
+	f := newFleet(t)
+	r := f.linked(brief)
+	r.link.BlackHole()
+	f.exec(`DELETE FROM keys WHERE id = 'a'`)
+	time.Sleep(brief.Lease)
+	r.wantDropped("a")
+}
+
+func TestHalfOpenSyncConnectionIsReplaced(t *testing.T) {
+	f := newFleet(t)
+	r := f.linked(brief)
+	r.link.Strand()
+	f.exec(`DELETE FROM keys WHERE id = 'a'`)
+	f.eventually("it has caught up", func() bool {
+		status := r.Status()
+		return status.Reconnects.Sync > 0 && status.CatchUps > 0 && status.Leased
+	})
+	r.want("a", revoked) // which would hang on a stranded connection of the pool
+	r.wantKept("b")
+}
+
+func TestAwayPastRetention(t *testing.T) {
+	f := newFleet(t)
+	cfg := fanout.Config{Lease: time.Second, Retention: 300 * time.Millisecond}
+	f.direct(cfg)
+	away := f.linked(cfg)
+	away.link.Cut()
+	away.awaitLease(false)
+	f.exec(`DELETE FROM keys WHERE id = 'a'`)
+	f.until(`NOT EXISTS (SELECT FROM lockstep.log) AND (SELECT count(*) FROM lockstep.roster) = 1`)
+
+	var flushedUnleased atomic.Bool
+	away.Subscribe("", func(tag string) {
+		if tag == "*" && !away.Domain().Leased() {
+			flushedUnleased.Store(true)
+		}
+	})
+	away.link.Heal()
+	away.awaitLease(true)
+	away.want("a", revoked)
+	if status := away.Status(); !flushedUnleased.Load() || status.Flushes.Retention == 0 {
+		t.Errorf("it did not flush before taking its lease: %+v", status)
+	}
+	f.eventually("it is back in the roster", func() bool { return len(away.roster()) == 2 })
+}
+
+func TestLongestRetentionIsHonoured(t *testing.T) {
+	f := newFleet(t)
+	away := f.linked(brief)
+	hasty := f.direct(fanout.Config{Lease: time.Second, Retention: 100 * time.Millisecond})
+	away.link.Cut()
+	f.exec(`DELETE FROM keys WHERE id = 'a'`)
+	hasty.confirm()
+
+	away.link.Heal()
+	away.wantKept("b")
+	away.want("a", revoked)
+}
+
+func TestConfirmFailsWithoutPostgresAndRecovers(t *testing.T) {
+	f := newFleet(t)
+	r := f.linked(brief)
+	r.link.BlackHole()
+	if err := r.Confirm(t.Context()); !errors.Is(err, fanout.ErrUnconfirmed) {
+		t.Fatalf("got %v, want ErrUnconfirmed", err)
+	}
+	f.eventually("the status has the cause", func() bool { return r.Status().SyncError != "" })
+
+	r.link.Heal()
+	f.eventually("it recovers", func() bool { status := r.Status(); return status.Leased && status.SyncError == "" })
+	r.confirm()
+}
+
+func TestExhaustedPoolStarvesNeitherLeaseNorConfirm(t *testing.T) {
+	f := newFleet(t)
+	pool := pgtest.Pool(t, f.url+"&pool_max_conns=1")
+	r := f.start(pool, brief)
+	only, err := pool.Acquire(t.Context())
+	f.check(err)
+	defer only.Release()
+
+	f.exec(`DELETE FROM keys WHERE id = 'a'`)
+	r.confirm()
+	r.wantDropped("a")
+	time.Sleep(brief.Lease)
+	r.wantKept("b")
+}
