@@ -1,5 +1,82 @@
 package server
 
-import "context"
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"net/http"
+	"os"
 
-func (s *Server) wireGateways(context.Context) error { return nil }
+	"github.com/aws/aws-sdk-go-v2/aws"
+
+	"github.com/lockstep-cache/lockstep/internal/config"
+	"github.com/lockstep-cache/lockstep/internal/connections"
+	"github.com/lockstep-cache/lockstep/internal/gateway"
+)
+
+func (s *Server) wireGateways(ctx context.Context) error {
+	schemas, forwardAuth := gateway.NewSchemas(s.caches, s.admin), gateway.ForwardAuth{}
+	s.router.Divert(gateway.ForwardAuthPrefix, forwardAuth)
+	s.router.Mount(gateway.ForwardAuthPrefix+"{proxy}/{gateway}", forwardAuth) // so that the routes list it
+
+	for _, cfg := range s.cfg.Gateways {
+		var err error
+		if cfg.Kind == config.KindDynamoDB {
+			err = s.startDynamoDB(ctx, cfg, schemas)
+		} else if forwardAuth[cfg.Name], err = gateway.New(cfg, s.router); err == nil && cfg.Listen != "" {
+			err = s.startProxy(ctx, cfg, forwardAuth[cfg.Name])
+		}
+		if err != nil {
+			return fmt.Errorf("gateway %q: %w", cfg.Name, err)
+		}
+	}
+	return nil
+}
+
+func (s *Server) startProxy(ctx context.Context, cfg config.Gateway, g *gateway.Gateway) error {
+	var token gateway.TokenSource
+	if cfg.Connection != "" {
+		ref, err := connections.ParseRef(cfg.Connection)
+		if err != nil {
+			return err
+		}
+		token = func(ctx context.Context, accountID string) (string, error) {
+			t, err := s.connections.Upstream(ctx, accountID, ref)
+			return t.Value, err
+		}
+	}
+	proxy, err := gateway.NewProxy(g, token, s.log)
+	if err != nil {
+		return err
+	}
+	s.onClose(proxy.Close)
+	return s.listenAsGateway(ctx, cfg, proxy)
+}
+
+func (s *Server) startDynamoDB(ctx context.Context, cfg config.Gateway, schemas *gateway.Schemas) error {
+	var credentials aws.Credentials
+	for name, field := range map[string]*string{
+		"AWS_ACCESS_KEY_ID": &credentials.AccessKeyID, "AWS_SECRET_ACCESS_KEY": &credentials.SecretAccessKey, "AWS_SESSION_TOKEN": &credentials.SessionToken,
+	} {
+		var err error
+		if *field, err = config.Env(name, os.LookupEnv); err != nil {
+			return err
+		}
+	}
+	if !credentials.HasKeys() {
+		s.log.Warn("AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY are not both set, which suits only an upstream that checks no signature", "gateway", cfg.Name)
+		credentials = aws.Credentials{AccessKeyID: "lockstep", SecretAccessKey: "lockstep"}
+	}
+	cfg.Region = cmp.Or(cfg.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"), "us-east-1")
+	d := gateway.NewDynamoDB(cfg, s.router, s.run, schemas, credentials)
+	s.onClose(d.Close)
+	return s.listenAsGateway(ctx, cfg, d)
+}
+
+func (s *Server) listenAsGateway(ctx context.Context, cfg config.Gateway, h http.Handler) error {
+	addr, err := s.listen(ctx, cfg.Listen, h)
+	if err == nil {
+		s.log.Info("gateway listening", "gateway", cfg.Name, "address", addr.String(), "upstream", cfg.Upstream)
+	}
+	return err
+}
