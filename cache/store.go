@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"runtime"
 	"sync"
 	"sync/atomic"
 
@@ -16,6 +17,10 @@ const (
 
 	// absentSlots is how many recent unknown keys a full store remembers.
 	absentSlots = 4096
+
+	// putsPerYield keeps the reports between two yields within the three
+	// batches that ristretto queues.
+	putsPerYield = 16
 )
 
 // A store holds a bounded number of entries. It does not judge whether one may
@@ -38,6 +43,8 @@ type store[K comparable, V any] struct {
 
 	sweepMu sync.Mutex
 	swept   uint64 // the domain's clock when the last sweep began
+
+	puts atomic.Uint32
 
 	mu          sync.Mutex
 	count       int
@@ -99,6 +106,13 @@ func (s *store[K, V]) report(e *entry[K, V], reports, round uint32) {
 // put stores e, unless a later load has got there first or the policy prefers
 // the entries it has. It must not be called beside or after close.
 func (s *store[K, V]) put(e *entry[K, V]) {
+	// Ristretto drops reports while its counting goroutine is behind. On one
+	// processor, a run of quick loads hands the processor from caller to loader
+	// and back, and would keep that goroutine from running at all.
+	if s.puts.Add(1)%putsPerYield == 0 {
+		runtime.Gosched()
+	}
+
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch old := s.index.find(e.hash); {
