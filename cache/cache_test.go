@@ -28,7 +28,7 @@ func TestAgeing(t *testing.T) {
 		r.miss("k", "v1")
 		time.Sleep(softTTL - 1)
 		r.hit("k", "v1")
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		refresh := r.staleHit("k", "v1")
 		r.hit("k", "v1")
 		refresh.returns("v2")
@@ -47,7 +47,7 @@ func TestAgeing(t *testing.T) {
 		r.load().returns("v1")
 		time.Sleep(ttl - slow - 1)
 		r.hit("k", "v1")
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		r.miss("k", "v2")
 	})
 	bubble(t, "a miss after the hard TTL joins the refresh", func(t *testing.T) {
@@ -55,7 +55,7 @@ func TestAgeing(t *testing.T) {
 		r.miss("k", "v1")
 		time.Sleep(ttl - 1)
 		refresh := r.staleHit("k", "v1")
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		late := r.read("k")
 		r.loads(0)
 		refresh.returns("v2")
@@ -88,7 +88,7 @@ func TestRefresh(t *testing.T) {
 		r.hit("secret-key", "secret-value") // too soon to try again
 		time.Sleep(softTTL - 1)
 		r.staleHit("secret-key", "secret-value").ends(func() (string, error) { panic("boom") })
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		r.missWith("secret-key", errDown)
 		equal(t, "failures", r.Stats().RefreshFailure, 2)
 		if got := log.String(); !strings.Contains(got, errDown.Error()) || !strings.Contains(got, "cache=rig") || strings.Contains(got, "secret") {
@@ -125,7 +125,7 @@ func TestWhatIsKept(t *testing.T) {
 		r.missWith("k", noUser)
 		time.Sleep(negativeTTL - 1)
 		equal(t, "current", r.read("k").failed(noUser).Current(), true)
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		r.miss("k", "v1")
 		equal(t, "stats", r.Stats(), cache.Stats{NegativeHits: 1, Misses: 2, EntryCount: 1})
 	})
@@ -137,7 +137,7 @@ func TestWhatIsKept(t *testing.T) {
 		l.returns("nothing")
 		time.Sleep(negativeTTL - 1)
 		r.hit("k", "nothing")
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		r.miss("k", "v1")
 	})
 	bubble(t, "no other error", func(t *testing.T) {

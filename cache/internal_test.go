@@ -7,6 +7,7 @@ import (
 	"sync/atomic"
 	"testing"
 	"testing/synctest"
+	"time"
 
 	"pgregory.net/rapid"
 )
@@ -81,6 +82,52 @@ func TestStampIsVisibleWhileItIsDisplaced(t *testing.T) {
 	for now := clock.Load(); now < last; now = clock.Load() {
 		if oldest := now - marks + 1; now >= marks && !s.after(hashOf(oldest), oldest-1) {
 			t.Fatalf("stamp %d vanished on its way to the floor", oldest)
+		}
+	}
+}
+
+func TestHitInsideAnInvalidationDoesNotOutliveIt(t *testing.T) {
+	d := NewDomain()
+	receipt := Receipt{&basis{leased: true, scope: &scope{domain: d}}}
+	d.tick(func(stamp uint64) {
+		// 1. An invalidation has its stamp, but has not yet recorded it.
+		// 2. A hit finds the entry good, and notes the clock to save itself the next look.
+		if !receipt.Current() {
+			t.Error("not current before the stamp")
+		}
+		// 3. The stamp is recorded.
+		d.flushed.Store(stamp)
+	})
+	// 4. The clock that the hit noted must not vouch for the entry any longer.
+	if receipt.Current() {
+		t.Error("current after the invalidation returned")
+	}
+}
+
+// The order cannot be forced without a hook, so this makes the look at the
+// stamps long, and tries often.
+func TestOldStampsAreNotPairedWithANewLease(t *testing.T) {
+	tags := make([]uint64, 100_000)
+	for range 50 {
+		// 1. An entry's lease is over, and the change that was confirmed meanwhile is yet to be applied.
+		d, lease := NewLeasedDomain()
+		receipt := Receipt{&basis{leased: true, scope: &scope{domain: d}, tags: tags}}
+		d.Invalidate("unrelated")
+		// 2. A hit begins.
+		var begun atomic.Bool
+		current := make(chan bool)
+		go func() {
+			begun.Store(true)
+			current <- receipt.Current()
+		}()
+		for start := time.Now(); !begun.Load() || time.Since(start) < 100*time.Microsecond; {
+			continue // sleeping would outlast the hit
+		}
+		// 3. The change is applied and the lease renewed. At no moment was the entry good.
+		d.Flush()
+		lease.Renew(time.Now().Add(time.Hour))
+		if <-current {
+			t.Fatal("an invalidated entry was current")
 		}
 	}
 }

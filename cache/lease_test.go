@@ -27,7 +27,7 @@ func TestLease(t *testing.T) {
 		time.Sleep(leaseLength - 1)
 		receipt := r.hit("k", "v1")
 
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		equal(t, "leased", r.domain.Leased(), false)
 		equal(t, "current", receipt.Current(), false)
 		_, _, ok := r.Peek("k")

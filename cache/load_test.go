@@ -96,7 +96,7 @@ func TestLoaderThatIgnoresItsTimeout(t *testing.T) {
 		// 2. Its caller is released on time.
 		time.Sleep(loadTimeout - 1)
 		equal(t, "returned early", call.returned(), false)
-		time.Sleep(1)
+		time.Sleep(time.Nanosecond)
 		call.failed(context.DeadlineExceeded)
 		if !strings.Contains(call.err.Error(), "longer than 2s") {
 			t.Errorf("error %q does not state the limit", call.err)

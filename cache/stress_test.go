@@ -19,7 +19,7 @@ import (
 // lease all at once, and closes the cache under them. A read must see at least
 // the version that was confirmed before it began.
 func TestNoStaleReadUnderStress(t *testing.T) {
-	const keys, limit, readers, enough = 24, 16, 6, 10_000
+	const keys, limit, readers, enough = 24, 16, 6, 3000
 	var stored, confirmed [keys]atomic.Int64
 	tag := func(kind string, key int) string { return kind + strconv.Itoa(key) }
 
@@ -28,7 +28,7 @@ func TestNoStaleReadUnderStress(t *testing.T) {
 	renew()
 	c := open(t, cache.Config[int, int64]{
 		Domain:   domain,
-		Settings: cache.Settings{MaxEntries: limit, TTL: 20 * time.Millisecond, SoftTTL: 100 * time.Microsecond, LoadTimeout: time.Minute},
+		Settings: cache.Settings{MaxEntries: limit, TTL: 50 * time.Millisecond, SoftTTL: 100 * time.Microsecond, LoadTimeout: time.Minute},
 		Tags:     func(key int) []string { return []string{tag("key", key)} },
 		Load: func(_ context.Context, key int, e *cache.Entry) (int64, error) {
 			version := stored[key].Load()

@@ -26,7 +26,7 @@ const (
 	unknownPrefix = "NONE"
 )
 
-type record struct{ id int }
+type record [64]byte
 
 // A source stands for the database. It knows every key without unknownPrefix,
 // and counts the loads of those.
