@@ -46,7 +46,7 @@ func benchmarkHit(b *testing.B, cores int, churn bool) {
 			domain.Invalidate(unknownKey(sent))
 		}
 	}
-	const passes = 16
+	const passes = 4 // short enough that most slices are not preempted
 	slice := func(get getter) (nsPerHit float64) {
 		var readers sync.WaitGroup
 		start := time.Now()
