@@ -46,7 +46,7 @@ func benchmarkHit(b *testing.B, cores int, churn bool) {
 			domain.Invalidate(unknownKey(sent))
 		}
 	}
-	const passes = 4 // short enough that most slices are not preempted
+	const passes = 16 // long enough to outweigh the processor cache that the other side left cold
 	slice := func(get getter) (nsPerHit float64) {
 		var readers sync.WaitGroup
 		start := time.Now()
