@@ -126,7 +126,7 @@ func TestOtherRoles(t *testing.T) {
 	writer.wantError(`SELECT lockstep.invalidate('x')`, "permission denied")
 	writer.wantError(`SELECT lockstep.watch('own', 'c:{c}')`, "permission denied")
 
-	r.exec(`GRANT EXECUTE ON FUNCTION lockstep.invalidate, lockstep.log_change TO ` + role)
+	r.exec(`GRANT EXECUTE ON FUNCTION lockstep.invalidate, lockstep.compile_watch TO ` + role)
 	writer.append(writer.pool, "by hand")
 	// The trigger runs with the rights of the schema's owner, so it must not call the cast.
 	writer.exec(`

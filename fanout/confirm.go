@@ -22,7 +22,10 @@ const (
 	// minPatience is the least time that Confirm tries to reach Postgres for.
 	minPatience = 2 * time.Second
 	// ringAfter is when Confirm stops trusting the bell that the change itself rang.
-	ringAfter    = 25 * time.Millisecond
+	ringAfter = 25 * time.Millisecond
+	// eagerFor is how long the roster is polled without a pause. The shortest
+	// sleep is about a millisecond, which is longer than a small fleet takes.
+	eagerFor     = 2 * time.Millisecond
 	maxPollDelay = 25 * time.Millisecond
 )
 
@@ -150,7 +153,10 @@ func (s *syncLoop) confirm(ctx context.Context) error {
 	}
 
 	youngest := s.waiting[len(s.waiting)-1]
-	s.nextPoll = p.received.Add(min(p.received.Sub(youngest.fixedAt)/8, maxPollDelay))
+	s.nextPoll = p.received
+	if age := p.received.Sub(youngest.fixedAt); age > eagerFor {
+		s.nextPoll = p.received.Add(min(age/8, maxPollDelay))
+	}
 	ring := false
 	for _, c := range s.waiting {
 		if !c.rung && p.received.Sub(c.fixedAt) > ringAfter {
