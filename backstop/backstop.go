@@ -20,6 +20,7 @@ const Everything = "*"
 
 // DB is a pgx.Tx, a *pgx.Conn or a *pgxpool.Pool.
 type DB interface {
+	Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error)
 	QueryRow(ctx context.Context, sql string, args ...any) pgx.Row
 }
 

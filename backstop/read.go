@@ -7,7 +7,8 @@ import (
 	"slices"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgtype/zeronull"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgtype"
 	"go.opentelemetry.io/otel/trace"
 )
 
@@ -58,32 +59,50 @@ func Read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
 
 var errNoEpoch = errors.New("the epoch has ended")
 
+// readSQL is one statement, so that the epoch, the watermark and the log are of
+// one snapshot. Its first row has the epoch, and each of the others a tag.
+const readSQL = `
+	SELECT token::text, pg_current_snapshot()::text, watermark::text, NULL, NULL, NULL::interval
+	FROM lockstep.current_epoch
+	UNION ALL
+	SELECT NULL, NULL, NULL, tag, trace, clock_timestamp() - logged_at FROM lockstep.log_since($1)
+	LIMIT $2`
+
 func read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
 	var (
-		b                          Batch
-		epoch, snapshot, watermark zeronull.Text
-		parents                    []string
-		age                        *time.Duration
+		b                                  Batch
+		epoch, snapshot, mark, tag, parent pgtype.Text
+		age                                pgtype.Interval
+		watermark                          string
+		parents                            []string
 	)
-	err := db.QueryRow(ctx,
-		`SELECT * FROM lockstep.read_log(nullif($1, '')::uuid, nullif($2, '')::pg_snapshot, $3)`,
-		since.Epoch, since.Snapshot, min(int64(limit), 1<<62)+1,
-	).Scan(&epoch, &snapshot, &watermark, &b.Tags, &parents, &age)
+	rows, err := db.Query(ctx, readSQL, pgtype.Text{String: since.Snapshot, Valid: since.Snapshot != ""}, min(int64(limit), 1<<62)+2)
 	if err != nil {
 		return b, err
 	}
-	if epoch == "" {
+	_, err = pgx.ForEachRow(rows, []any{&epoch, &snapshot, &mark, &tag, &parent, &age}, func() error {
+		if epoch.Valid {
+			b.Cursor, watermark = Cursor{Epoch: epoch.String, Snapshot: snapshot.String}, mark.String
+			return nil
+		}
+		b.Tags = append(b.Tags, tag.String)
+		b.Age = max(b.Age, time.Duration(age.Days)*24*time.Hour+time.Duration(age.Microseconds)*time.Microsecond)
+		if parent.Valid {
+			parents = append(parents, parent.String)
+		}
+		return nil
+	})
+	if err != nil {
+		return b, err
+	}
+	if b.Cursor.Epoch == "" {
 		return b, errNoEpoch
 	}
-	b.Cursor = Cursor{Epoch: string(epoch), Snapshot: string(snapshot)}
 	b.Spans = spans(parents)
-	if age != nil {
-		b.Age = max(*age, 0)
-	}
 	switch {
 	case !b.Cursor.Covers(since):
-		b.Flush = CauseEpoch
-	case watermark != "" && !since.Covers(Cursor{Epoch: b.Cursor.Epoch, Snapshot: string(watermark)}):
+		b = Batch{Cursor: b.Cursor, Flush: CauseEpoch}
+	case watermark != "" && !since.Covers(Cursor{Epoch: b.Cursor.Epoch, Snapshot: watermark}):
 		b.Flush = CauseRetention
 	case len(b.Tags) > limit:
 		b.Flush = CauseBacklog

@@ -8,8 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgtype/zeronull"
-
 	"github.com/lockstep-cache/lockstep/backstop"
 )
 
@@ -121,16 +119,6 @@ type confirmer struct {
 
 func (c *confirmer) confirming() bool { return len(c.unfixed)+len(c.waiting) > 0 }
 
-// progress is the roster as one snapshot saw it.
-type progress struct {
-	at         backstop.Cursor
-	received   time.Time
-	holdLeft   time.Duration
-	instances  []int64
-	leasesLeft []time.Duration
-	cursors    []*string // nil for a replica that has nothing left to apply
-}
-
 // confirm serves every cohort with one reading of the roster.
 func (s *syncLoop) confirm(ctx context.Context) error {
 	if c := s.node.queue.take(); c != nil {
@@ -169,32 +157,14 @@ func (s *syncLoop) confirm(ctx context.Context) error {
 	return nil
 }
 
-func (s *syncLoop) poll(ctx context.Context) (*progress, error) {
-	var (
-		p     progress
-		epoch zeronull.Text
-		hold  *time.Duration
-	)
-	err := s.query(ctx, `SELECT * FROM lockstep.progress()`, nil,
-		&epoch, &p.at.Snapshot, &hold, &p.instances, &p.leasesLeft, &p.cursors)
-	if err != nil {
-		return nil, fmt.Errorf("read the roster: %w", err)
-	}
-	if string(epoch) != s.joined || hold == nil {
-		return nil, errEpochChanged
-	}
-	p.at.Epoch, p.holdLeft, p.received = string(epoch), *hold, time.Now()
-	return &p, nil
-}
-
 // fix makes p's snapshot the cohort's point. A heartbeat that p does not show is
 // followed by a reading of the log that sees the point, so only the leases in p
 // matter, and only for as long as p says.
 func (c *cohort) fix(p *progress) {
 	c.point, c.fixedAt, c.notBefore = p.at, p.received, p.received.Add(p.holdLeft)
-	c.awaited = make(map[int64]time.Time, len(p.instances))
-	for i, instance := range p.instances {
-		c.awaited[instance] = p.received.Add(p.leasesLeft[i])
+	c.awaited = make(map[int64]time.Time, len(p.replicas))
+	for _, r := range p.replicas {
+		c.awaited[r.instance] = p.received.Add(r.leaseLeft)
 	}
 	close(c.fixed)
 }
@@ -206,9 +176,9 @@ func (c *cohort) advance(p *progress) bool {
 		return true
 	}
 	if p.at.Epoch == c.point.Epoch {
-		for i, cursor := range p.cursors {
-			if cursor == nil || (backstop.Cursor{Epoch: p.at.Epoch, Snapshot: *cursor}).Covers(c.point) {
-				delete(c.awaited, p.instances[i])
+		for _, r := range p.replicas {
+			if _, awaited := c.awaited[r.instance]; awaited && p.acknowledges(r, c.point) {
+				delete(c.awaited, r.instance)
 			}
 		}
 	}

@@ -10,6 +10,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/lockstep-cache/lockstep/backstop"
 )
 
 var errStandby = errors.New("the server is a read-only standby or does not take writes; Lockstep needs the primary")
@@ -39,7 +41,7 @@ func checkPool(ctx context.Context, pool *pgxpool.Pool) error {
 		}
 	}
 	var standby bool
-	if err := pool.QueryRow(ctx, `SELECT pg_is_in_recovery()`, pgx.QueryExecModeExec).Scan(&standby); err != nil {
+	if err := unprepared(pool).QueryRow(ctx, `SELECT pg_is_in_recovery()`).Scan(&standby); err != nil {
 		return err
 	}
 	if standby {
@@ -79,7 +81,7 @@ func (d dialer) dial(ctx context.Context) (*link, error) {
 	if err != nil {
 		return nil, err
 	}
-	l := &link{conn: conn}
+	l := &link{querier: unprepared(conn), conn: conn}
 	if err := d.setUp(ctx, l); err != nil {
 		l.close()
 		return nil, fmt.Errorf("set up the connection: %w", err)
@@ -95,22 +97,30 @@ func (d dialer) setUp(ctx context.Context, l *link) error {
 	}
 	// A pooler makes up the process id that it gives its client.
 	var pid int64
-	err := l.conn.QueryRow(ctx, `SELECT pg_backend_pid()`).Scan(&pid)
-	l.pooled = pid != int64(l.conn.PgConn().PID())
+	if err := l.conn.QueryRow(ctx, `SELECT pg_backend_pid()`).Scan(&pid); err != nil {
+		return err
+	}
+	if l.pooled = pid != int64(l.conn.PgConn().PID()); l.pooled {
+		return nil // its session is not ours to change, or to prepare statements in
+	}
+	l.mode = pgx.QueryExecModeCacheStatement
+	_, err := l.conn.Exec(ctx, sessionSettings)
 	return err
 }
 
-// A link is a connection that prepares its statements unless a pooler is in the way.
+// sessionSettings have each statement planned once, and on the index however
+// small the log is at the time. The lock timeout is below Postgres's deadlock
+// timeout, so that a replica gives way to a restore.
+const sessionSettings = `
+	SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET enable_bitmapscan = off; SET jit = off;
+	SET max_parallel_workers_per_gather = 0; SET lock_timeout = '750ms';
+	SET default_transaction_isolation = 'read committed'`
+
+// A link is one of the node's own connections.
 type link struct {
+	querier
 	conn   *pgx.Conn
 	pooled bool
-}
-
-func (l *link) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	if !l.pooled {
-		args = append([]any{pgx.QueryExecModeCacheStatement}, args...)
-	}
-	return l.conn.QueryRow(ctx, sql, args...)
 }
 
 func (l *link) close() {
@@ -119,11 +129,21 @@ func (l *link) close() {
 	_ = l.conn.Close(ctx) // the socket is closed whatever the error
 }
 
-// unprepared runs statements on the user's pool in a way that any pooler carries.
-type unprepared struct{ pool *pgxpool.Pool }
+// A querier runs every statement in one mode, whatever the user's default is.
+type querier struct {
+	db   backstop.DB
+	mode pgx.QueryExecMode
+}
 
-func (u unprepared) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
-	return u.pool.QueryRow(ctx, sql, append([]any{pgx.QueryExecModeExec}, args...)...)
+// unprepared runs statements in a way that any pooler carries.
+func unprepared(db backstop.DB) querier { return querier{db: db, mode: pgx.QueryExecModeExec} }
+
+func (q querier) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	return q.db.Query(ctx, sql, append([]any{q.mode}, args...)...)
+}
+
+func (q querier) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
+	return q.db.QueryRow(ctx, sql, append([]any{q.mode}, args...)...)
 }
 
 // explain adds the likely cause to an error about a missing schema or function.

@@ -60,8 +60,8 @@ func (s *syncLoop) heartbeat(ctx context.Context) error {
 			return err
 		}
 		var longest *time.Duration
-		err = s.query(ctx, `SELECT lockstep.heartbeat($1, $2::text::uuid, $3::text::pg_snapshot, $4)`,
-			[]any{n.instance, s.joined, s.cursor.Snapshot, string(health)}, &longest)
+		err = s.query(ctx, `SELECT lockstep.heartbeat($1, $2, $3, $4)`,
+			[]any{n.instance, s.joined, s.cursor.Snapshot, string(health)}, []any{&longest}, nil)
 		if err != nil {
 			return err
 		}
@@ -73,7 +73,7 @@ func (s *syncLoop) heartbeat(ctx context.Context) error {
 	s.unacked = true
 	return s.query(ctx, `SELECT * FROM lockstep.join_roster($1, $2, $3, $4, $5, $6, nullif($7, '')::uuid, $8)`,
 		[]any{n.instance, n.cfg.ID, n.cfg.Address, n.cfg.Version, n.cfg.Lease, n.cfg.Retention, s.joined, s.longest},
-		&s.joined, &s.longest)
+		[]any{&s.joined, &s.longest}, nil)
 }
 
 // follow reads the log, applies it, and only then acknowledges.
@@ -93,8 +93,8 @@ func (s *syncLoop) follow(ctx context.Context) error {
 	if !s.unacked {
 		return nil
 	}
-	err = s.query(ctx, `SELECT lockstep.acknowledge($1, $2::text::uuid, $3::text::pg_snapshot)`,
-		[]any{s.node.instance, s.joined, s.cursor.Snapshot}, nil)
+	err = s.exec(ctx, `UPDATE lockstep.roster SET applied = $3 WHERE instance = $1 AND epoch = $2`,
+		s.node.instance, s.joined, s.cursor.Snapshot)
 	if err != nil {
 		return fmt.Errorf("acknowledge: %w", err)
 	}

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"time"
+
+	"github.com/jackc/pgx/v5"
 )
 
 // deafPollEvery is how often the log is read while the listener is not working.
@@ -134,15 +136,30 @@ func (s *syncLoop) disconnect() {
 	s.link, s.nextHeartbeat = nil, time.Time{}
 }
 
-// query runs one statement, with a deadline, and scans its one row.
-func (s *syncLoop) query(ctx context.Context, sql string, args []any, dest ...any) error {
+// query runs one statement with a deadline, and calls each, unless it is nil,
+// after scanning a row into dest.
+func (s *syncLoop) query(ctx context.Context, sql string, args, dest []any, each func()) error {
 	ctx, cancel := context.WithTimeout(ctx, s.node.cfg.queryTimeout())
 	defer cancel()
-	return s.link.QueryRow(ctx, sql, args...).Scan(dest...)
+	rows, err := s.link.Query(ctx, sql, args...)
+	if err != nil {
+		return err
+	}
+	_, err = pgx.ForEachRow(rows, dest, func() error {
+		if each != nil {
+			each()
+		}
+		return nil
+	})
+	return err
+}
+
+func (s *syncLoop) exec(ctx context.Context, sql string, args ...any) error {
+	return s.query(ctx, sql, args, nil, nil)
 }
 
 func (s *syncLoop) ring(ctx context.Context) error {
-	if err := s.query(ctx, `SELECT pg_notify($1, '')`, []any{channel}, nil); err != nil {
+	if err := s.exec(ctx, `NOTIFY `+channel); err != nil {
 		return err
 	}
 	for _, rung := range s.ringers {
@@ -182,7 +199,7 @@ func (s *syncLoop) depart(ctx context.Context) (err error) {
 				return err
 			}
 		}
-		_, err = s.link.conn.Exec(ctx,
+		err = s.exec(ctx,
 			`UPDATE lockstep.roster SET departed = true, expires_at = clock_timestamp() WHERE instance = $1`, s.node.instance)
 		if err == nil {
 			break

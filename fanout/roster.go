@@ -29,12 +29,12 @@ type Replica struct {
 // Roster returns the replicas whose lease is running, ordered by ID. One that was
 // killed stays until its lease ends, beside any successor with the same ID.
 func (n *Node) Roster(ctx context.Context) ([]Replica, error) {
-	rows, _ := n.pool.Query(ctx, `
+	rows, _ := unprepared(n.pool).Query(ctx, `
 		SELECT id, address, version, instance = $1, joined_at, lease, least(expires_at - clock_timestamp(), lease),
 		       greatest(clock_timestamp() - (SELECT min(logged_at) FROM lockstep.log_since(applied)), '0'), health
 		FROM lockstep.roster
 		WHERE epoch = (SELECT token FROM lockstep.current_epoch) AND NOT departed AND expires_at > clock_timestamp()
-		ORDER BY id, joined_at`, pgx.QueryExecModeExec, n.instance)
+		ORDER BY id, joined_at`, n.instance)
 	replicas, err := pgx.CollectRows(rows, func(row pgx.CollectableRow) (Replica, error) {
 		r := Replica{Health: Health{Listener: ListenerConnecting}}
 		var health string

@@ -34,7 +34,7 @@ func (n *Node) upkeep(ctx context.Context) {
 func (n *Node) upkeepOnce(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, upkeepTimeout)
 	defer cancel()
-	db := unprepared{n.pool}
+	db := unprepared(n.pool)
 	var retention time.Duration
 	if err := db.QueryRow(ctx, `SELECT greatest(lockstep.tidy_roster(), $1)`, n.cfg.Retention).Scan(&retention); err != nil {
 		return err

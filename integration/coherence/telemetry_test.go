@@ -55,14 +55,15 @@ func TestMetrics(t *testing.T) {
 	})
 	moves := func(cause func(), names ...string) {
 		t.Helper()
+		var caused time.Time
 		for _, name := range names {
 			f.eventually(name+" is above zero", func() bool {
-				if f.collect(reader)[name] > 0 {
-					return true
+				// On a busy machine, a reconnect may outlast the retention and not be a catch-up.
+				if time.Since(caused) > 5*time.Second {
+					caused = time.Now()
+					cause()
 				}
-				cause()
-				time.Sleep(100 * time.Millisecond)
-				return false
+				return f.collect(reader)[name] > 0
 			})
 		}
 	}

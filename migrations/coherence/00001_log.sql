@@ -65,19 +65,19 @@ CREATE UNLOGGED TABLE lockstep.mark (
 );
 
 -- A file's path names its database, and changes when the table is truncated or restored.
-CREATE VIEW lockstep.storage AS
-SELECT 'lockstep.log'::regclass::oid::text || ' ' || pg_relation_filepath('lockstep.log')
-           || ' ' || pg_relation_filepath('lockstep.roster') AS identity;
+CREATE FUNCTION lockstep.storage() RETURNS text
+LANGUAGE sql STABLE
+RETURN 'lockstep.log'::regclass::oid::text || ' ' || pg_relation_filepath('lockstep.log')
+           || ' ' || pg_relation_filepath('lockstep.roster');
 
 -- Empty after a crash, a promotion, a restart or a restore, until begin_epoch runs.
 CREATE VIEW lockstep.current_epoch AS
 SELECT token, is_first, began_at, hold, watermark, marked_at
 FROM lockstep.epoch
-WHERE only_row AND server_started = pg_postmaster_start_time()
-  AND storage = (SELECT identity FROM lockstep.storage);
+WHERE only_row AND server_started = pg_postmaster_start_time() AND storage = lockstep.storage();
 
 -- The first epoch begins here, so that no copy of the database can pass for it.
-INSERT INTO lockstep.epoch (storage, is_first, hold) SELECT identity, true, '0' FROM lockstep.storage;
+INSERT INTO lockstep.epoch (storage, is_first, hold) VALUES (lockstep.storage(), true, '0');
 
 -- ON CONFLICT needs the primary key, which pg_restore builds after it has loaded
 -- the data. A replica therefore cannot begin an epoch in the way of a restore.
@@ -89,7 +89,7 @@ BEGIN
         RETURN;
     END IF;
     INSERT INTO lockstep.epoch AS e (storage, hold)
-    SELECT identity, coalesce((SELECT lease FROM lockstep.longest_lease), '0') FROM lockstep.storage
+    VALUES (lockstep.storage(), coalesce((SELECT lease FROM lockstep.longest_lease), '0'))
     ON CONFLICT (only_row) DO UPDATE
     SET token = excluded.token, server_started = excluded.server_started, storage = excluded.storage,
         is_first = false, began_at = excluded.began_at, hold = excluded.hold, watermark = NULL, marked_at = NULL
@@ -99,40 +99,18 @@ END $$;
 
 -- The rows that the calling statement sees and the snapshot did not. A restored
 -- row may carry any id, so each must also belong to a transaction that has ended.
+-- Postgres inlines this function; a SET clause would stop that.
 -- +goose StatementBegin
 CREATE FUNCTION lockstep.log_since(since pg_snapshot) RETURNS SETOF lockstep.log
 LANGUAGE sql STABLE AS $$
-    SELECT * FROM (
-        SELECT * FROM lockstep.log
-        WHERE xid >= pg_snapshot_xmax(since) AND xid < pg_snapshot_xmax(pg_current_snapshot())
-        UNION ALL
-        SELECT * FROM lockstep.log WHERE xid = ANY (ARRAY(SELECT pg_snapshot_xip(since)))
-    ) unseen
-    WHERE pg_visible_in_snapshot(xid, (SELECT pg_current_snapshot()))
+    SELECT * FROM lockstep.log
+    WHERE xid >= pg_snapshot_xmax(since) AND xid < pg_snapshot_xmax(pg_current_snapshot())
+      AND pg_visible_in_snapshot(xid, pg_current_snapshot())
+    UNION ALL
+    SELECT * FROM lockstep.log
+    WHERE pg_snapshot_xmin(since) < pg_snapshot_xmax(since) AND xid = ANY (ARRAY(SELECT pg_snapshot_xip(since)))
+      AND pg_visible_in_snapshot(xid, pg_current_snapshot())
 $$;
--- +goose StatementEnd
-
--- One statement reads the epoch, the watermark and the log. PL/pgSQL keeps its
--- plan even behind a pooler; the settings keep that plan on the index, however
--- small the log was when it was made. The lock timeout is below Postgres's
--- deadlock timeout, so that a reader gives way to a restore.
--- +goose StatementBegin
-CREATE FUNCTION lockstep.read_log(
-    since_epoch uuid, since pg_snapshot, max_rows bigint,
-    OUT epoch text, OUT snapshot text, OUT watermark text, OUT tags text[], OUT traces text[], OUT age interval)
-LANGUAGE plpgsql STABLE
-SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off
-SET lock_timeout = '750ms'
-AS $$
-BEGIN
-    SELECT e.token, pg_current_snapshot(), e.watermark, l.tags, l.traces, clock_timestamp() - l.oldest
-    INTO epoch, snapshot, watermark, tags, traces, age
-    FROM lockstep.current_epoch e, LATERAL (
-        SELECT array_agg(tag) AS tags, array_agg(trace) FILTER (WHERE trace IS NOT NULL) AS traces,
-               min(logged_at) AS oldest
-        FROM (SELECT * FROM lockstep.log_since(since) WHERE e.token = since_epoch LIMIT max_rows) unseen
-    ) l;
-END $$;
 -- +goose StatementEnd
 
 -- Deletes at most max_rows rows and returns how many. The watermark only moves

@@ -1,5 +1,6 @@
--- What a replica calls to hold its lease and to confirm. Each is one statement
--- from the client's side, so a replica that is paused holds no lock.
+-- What a replica calls to hold its lease. Each is one statement from the client's
+-- side, so a replica that is paused holds no lock. Their lock timeout is below
+-- Postgres's deadlock timeout, so that they give way to a restore.
 
 -- +goose Up
 
@@ -52,52 +53,6 @@ BEGIN
         RETURN NULL;
     END IF;
     RETURN (SELECT lease FROM lockstep.longest_lease);
-END $$;
--- +goose StatementEnd
-
--- +goose StatementBegin
-CREATE FUNCTION lockstep.acknowledge(my_instance bigint, my_epoch uuid, my_cursor pg_snapshot) RETURNS void
-LANGUAGE plpgsql AS $$
-BEGIN
-    UPDATE lockstep.roster SET applied = my_cursor WHERE instance = my_instance AND epoch = my_epoch;
-END $$;
--- +goose StatementEnd
-
--- A snapshot, and in that snapshot every replica whose lease may be running. Its
--- entry in cursors is NULL if it has nothing left to apply or has given up its
--- lease, and empty if it has yet to report. The settings are those of read_log.
--- +goose StatementBegin
-CREATE FUNCTION lockstep.progress(
-    OUT epoch text, OUT snapshot text, OUT hold_left interval,
-    OUT instances bigint[], OUT leases_left interval[], OUT cursors text[])
-LANGUAGE plpgsql STABLE
-SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off
-SET lock_timeout = '750ms'
-AS $$
-DECLARE
-    e      lockstep.current_epoch;
-    latest pg_snapshot := pg_current_snapshot();
-    newest xid8;
-BEGIN
-    newest := (SELECT xid FROM lockstep.log WHERE xid < pg_snapshot_xmax(latest) ORDER BY xid DESC LIMIT 1);
-    SELECT * INTO e FROM lockstep.current_epoch;
-    epoch := e.token;
-    snapshot := latest;
-    hold_left := least(e.began_at + e.hold - clock_timestamp(), e.hold);
-
-    SELECT array_agg(r.instance), array_agg(least(r.expires_at - clock_timestamp(), r.lease)), array_agg(CASE
-        WHEN r.departed THEN NULL
-        WHEN r.applied IS NULL THEN ''
-        WHEN pg_snapshot_xmax(r.applied) <= newest
-          OR pg_snapshot_xmax(r.applied) < pg_snapshot_xmax(e.watermark)
-          OR pg_snapshot_xmin(r.applied) < pg_snapshot_xmax(r.applied) AND EXISTS (
-                SELECT FROM pg_snapshot_xip(r.applied) running
-                WHERE pg_visible_in_snapshot(running, e.watermark)
-                   OR (SELECT true FROM lockstep.log WHERE xid = running LIMIT 1))
-        THEN r.applied::text END)
-    INTO instances, leases_left, cursors
-    FROM lockstep.roster r
-    WHERE r.epoch = e.token AND (r.expires_at > clock_timestamp() OR r.departed);
 END $$;
 -- +goose StatementEnd
 
