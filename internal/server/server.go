@@ -48,8 +48,9 @@ type Server struct {
 	listeners
 	leaving atomic.Bool
 	// closers run last to first.
-	closers  []func()
-	shutdown sync.Once
+	closers       []func()
+	stopTelemetry func()
+	shutdown      sync.Once
 }
 
 // Start brings a replica up and returns once it is serving. The context covers
@@ -101,13 +102,14 @@ func (s *Server) joinFleet(ctx context.Context) (err error) {
 	if s.telemetry, err = telemetry.Start(ctx, s.id); err != nil {
 		return err
 	}
-	s.onClose(func() {
+	s.stopTelemetry = sync.OnceFunc(func() {
 		ctx, cancel := context.WithTimeout(context.Background(), 3*time.Second)
 		defer cancel()
 		if err := s.telemetry.Shutdown(ctx); err != nil {
 			s.log.Warn("the last telemetry was not sent", "error", err)
 		}
 	})
+	s.onClose(s.stopTelemetry)
 	node, err := fanout.Start(ctx, s.store.Pool, fanout.Config{
 		ID: s.id, Address: cmp.Or(s.cfg.AdvertiseURL, s.URL()), Version: version.String(), ListenURL: s.cfg.ListenDatabaseURL,
 		Lease: s.cfg.Auth.Cache.Fanout.Lease.Duration(), Retention: s.cfg.Auth.Cache.Retention(),
@@ -184,6 +186,7 @@ func (s *Server) Shutdown() {
 		s.leaving.Store(true)
 		s.log.Info("shutting down")
 		s.drain()
+		s.stopTelemetry() // while what it observes is still there
 		s.close()
 	})
 }

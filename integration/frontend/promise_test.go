@@ -1,0 +1,205 @@
+package frontend
+
+import (
+	"fmt"
+	"net/http"
+	"sync"
+	"testing"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+
+	"github.com/lockstep-cache/lockstep/internal/client"
+	"github.com/lockstep-cache/lockstep/internal/config"
+	"github.com/lockstep-cache/lockstep/internal/fleettest"
+)
+
+func TestAWarmRequestMakesNoQuery(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: longTTLs + "[auth.cache.fanout]\nlease_seconds = 600"})
+	alice, r := addUser(t, f, "alice", allowOrders), f.Replicas[0]
+	f.Expect(t, http.StatusOK, alice.creds, action, order)
+
+	r.Link.Cut()
+	for i := range 20 {
+		f.Expect(t, http.StatusOK, alice.creds, action, fmt.Sprint("arn:aws:orders:::order/never-seen-", i))
+	}
+	f.Expect(t, http.StatusForbidden, alice.creds, "payments:Refund", order)
+}
+
+func TestACutOffReplicaRefusesARevokedKeyAndRecovers(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{TOML: longTTLs, Configure: func(i int, cfg *config.Config) {
+		if i == 2 {
+			cfg.Auth.Cache.Fanout.Lease = 2
+		}
+	}})
+	alice, bob, cut := addUser(t, f, "alice", allowOrders), addUser(t, f, "bob", allowOrders), f.Replicas[2]
+	f.Expect(t, http.StatusOK, alice.creds, action, order)
+	f.Expect(t, http.StatusOK, bob.creds, action, order)
+	cacheMetrics(t, cut) // caches the operator
+
+	cut.Link.BlackHole()
+	expectPost(t, f.Replicas[0].Operator, "/management/accounts/"+f.AccountID+"/iam/DeleteAccessKey",
+		`{"UserName": "alice", "AccessKeyId": "`+alice.creds.AccessKeyID+`"}`, http.StatusOK, "")
+	for i, want := range []int{http.StatusUnauthorized, http.StatusUnauthorized, http.StatusServiceUnavailable} {
+		if got, reason := f.Replicas[i].Ask(t, alice.creds, action, order); got != want {
+			t.Errorf("replica %d: got %d (%s), want %d", i, got, reason, want)
+		}
+	}
+	expectReply(t, cut.Operator, http.MethodGet, "/management/auth-cache-metrics", "", http.StatusServiceUnavailable, "ServiceUnavailable")
+	expectReply(t, cut.Operator, http.MethodGet, "/readyz", "", http.StatusServiceUnavailable, "NoLease")
+	expectReply(t, cut.Operator, http.MethodGet, "/healthz", "", http.StatusOK, "alive")
+
+	cut.Link.Heal()
+	fleettest.Eventually(t, "the replica refuses the key for what it is", func() bool {
+		status, _ := cut.Ask(t, alice.creds, action, order)
+		if status == http.StatusOK {
+			t.Fatal("the revoked key came back")
+		}
+		return status == http.StatusUnauthorized && cut.Leased()
+	})
+	f.Expect(t, http.StatusOK, bob.creds, action, order)
+}
+
+func TestHandTypedSQLReachesEveryReplica(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{TOML: longTTLs})
+	alice := addUser(t, f, "alice", allowOrders)
+	f.Expect(t, http.StatusOK, alice.creds, action, order)
+
+	f.SQL(t, `UPDATE lockstep_iam.access_keys SET active = false WHERE id = $1`, alice.creds.AccessKeyID)
+	for _, r := range f.Replicas {
+		fleettest.Eventually(t, "the key is refused, with nobody confirming", func() bool {
+			status, _ := r.Ask(t, alice.creds, action, order)
+			return status == http.StatusUnauthorized
+		})
+	}
+	for _, step := range []struct {
+		sql    string
+		status int
+	}{
+		{`UPDATE lockstep_iam.access_keys SET active = true`, http.StatusOK},
+		{`UPDATE lockstep_iam.installation SET default_account_id = '999999999999'`, http.StatusForbidden},
+		{`UPDATE lockstep_iam.installation SET default_account_id = '123456789012'`, http.StatusOK},
+		// A document that cannot be read might hold a Deny.
+		{`UPDATE lockstep_iam.inline_policies SET document = 'nonsense'`, http.StatusServiceUnavailable},
+		{`TRUNCATE lockstep_iam.inline_policies`, http.StatusForbidden},
+		// A secret opens only for the user that it was sealed for.
+		{`UPDATE lockstep_iam.access_keys SET user_id = (SELECT id FROM lockstep_iam.identities WHERE name = 'admin')`, http.StatusServiceUnavailable},
+		{`DELETE FROM lockstep_iam.accounts`, http.StatusUnauthorized},
+	} {
+		f.SQL(t, step.sql)
+		expectPost(t, f.Replicas[1].Operator, "/management/cache/confirm", "", http.StatusOK, `"confirmed":true`)
+		f.Expect(t, step.status, alice.creds, action, order)
+	}
+}
+
+// Alice is never allowed: first she has no policy, then a boundary stops her.
+//
+//  1. "No boundary" is cached, and her group policies are not.
+//  2. A request takes the first from memory, and its load of the second blocks.
+//  3. She gains a boundary and then a group that allows everything; it is confirmed.
+//  4. The load ends with the wide policy.
+func TestAnAllowNeverPairsOldAndNewInputs(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: longTTLs})
+	const nothing = `{"Statement": {"Effect": "Allow", "Action": "other:*", "Resource": "*"}}`
+	alice, r := addUser(t, f, "alice", nothing), f.Replicas[0]
+	f.SQL(t, `WITH p AS (INSERT INTO lockstep_iam.policies (id, account_id, name) VALUES ('narrow', $1, 'narrow'))
+		INSERT INTO lockstep_iam.policy_versions (policy_id, version, document) VALUES ('narrow', 1, $2)`, f.AccountID, nothing)
+	f.SQL(t, `WITH g AS (INSERT INTO lockstep_iam.identities (id, account_id, kind, name) VALUES ('wide', $1, 'group', 'wide'))
+		INSERT INTO lockstep_iam.inline_policies (identity_id, name, document) VALUES ('wide', 'wide', $2)`, f.AccountID, allowOrders)
+
+	// On a slow machine the blocked load may time out, which proves nothing.
+	for status := 0; status != http.StatusForbidden; {
+		f.SQL(t, `DELETE FROM lockstep_iam.memberships`)
+		f.SQL(t, `UPDATE lockstep_iam.identities SET boundary_id = NULL`)
+		f.Confirm(t)
+		f.Expect(t, http.StatusForbidden, alice.creds, action, order)
+		f.SQL(t, `SELECT lockstep.invalidate('groups:' || $1)`, alice.id)
+		f.Confirm(t)
+
+		tx, err := f.Pool.Begin(t.Context())
+		if err != nil {
+			t.Fatal(err)
+		}
+		if _, err := tx.Exec(t.Context(), `LOCK lockstep_iam.memberships`); err != nil {
+			t.Fatal(err)
+		}
+		answer := make(chan int, 1)
+		go func() {
+			status, _ := r.Ask(t, alice.creds, action, order)
+			answer <- status
+		}()
+		fleettest.Eventually(t, "the load blocks", func() (blocked bool) {
+			err := f.Pool.QueryRow(t.Context(), `SELECT EXISTS (SELECT FROM pg_locks
+				WHERE NOT granted AND relation = 'lockstep_iam.memberships'::regclass)`).Scan(&blocked)
+			return err == nil && blocked || len(answer) > 0
+		})
+		f.SQL(t, `UPDATE lockstep_iam.identities SET boundary_id = 'narrow' WHERE id = $1`, alice.id)
+		f.Confirm(t)
+		if _, err := tx.Exec(t.Context(), `INSERT INTO lockstep_iam.memberships VALUES ($1, 'wide')`, alice.id); err != nil {
+			t.Fatal(err)
+		}
+		if err := tx.Commit(t.Context()); err != nil {
+			t.Fatal(err)
+		}
+		if status = <-answer; status != http.StatusForbidden && status != http.StatusServiceUnavailable {
+			t.Fatalf("got %d, which neither the old state nor the new one gives", status)
+		}
+	}
+}
+
+func TestAFloodOfUnknownKeysStaysBounded(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: longTTLs + "max_entries = 50"})
+	r := f.Replicas[0]
+	var flood sync.WaitGroup
+	for worker := range 32 {
+		flood.Go(func() {
+			for i := range 20 {
+				creds := aws.Credentials{AccessKeyID: fmt.Sprintf("AKIA%08d%08d", worker, i), SecretAccessKey: "x"}
+				if status, reason := r.Ask(t, creds, action, order); status != http.StatusUnauthorized && status != http.StatusServiceUnavailable {
+					t.Errorf("an unknown key got %d: %s", status, reason)
+				}
+			}
+		})
+	}
+	flood.Wait()
+	if n := cacheMetrics(t, r).Credential.EntryCount; n == 0 || n > 50 {
+		t.Errorf("the credential cache has %d entries, want 1 to 50", n)
+	}
+	if status := r.Runner().Node.Status(); !status.Leased || status.Reconnects.Sync != 0 {
+		t.Errorf("the sync loop suffered: %+v", status)
+	}
+}
+
+func TestADisabledCachePassesThrough(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: "[auth.cache]\nenabled = false"})
+	alice, r := addUser(t, f, "alice", allowOrders), f.Replicas[0]
+	f.Expect(t, http.StatusOK, alice.creds, action, order)
+	f.SQL(t, `ALTER TABLE lockstep_iam.access_keys DISABLE TRIGGER USER; DELETE FROM lockstep_iam.access_keys`)
+	f.Expect(t, http.StatusUnauthorized, alice.creds, action, order)
+
+	if m := cacheMetrics(t, r); !m.Credential.PassThrough || !m.TableKeyInfo.PassThrough || m.Credential.Hits != 0 || m.Credential.EntryCount != 0 {
+		t.Errorf("metrics = %+v", m)
+	}
+	expectPost(t, r.Operator, "/management/cache/invalidate", `{"scope": "all", "confirm": true}`, http.StatusOK, `"scope":"all"`)
+	expectPost(t, client.Client{Endpoint: r.URL()}, "/management/cache/invalidate", `{"scope": "all", "confirm": true}`, http.StatusUnauthorized, "")
+}
+
+// A node that has been closed has no lease but can still read the database,
+// as can a replica whose sync loop alone is in trouble.
+func TestWithoutALeaseEveryAnswerComesFromTheDatabase(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: longTTLs})
+	alice := addUser(t, f, "alice", allowOrders)
+	f.Expect(t, http.StatusOK, alice.creds, action, order)
+	if err := f.Replicas[0].Runner().Node.Close(); err != nil {
+		t.Fatal(err)
+	}
+	f.Expect(t, http.StatusOK, alice.creds, action, order)
+	f.SQL(t, `DELETE FROM lockstep_iam.inline_policies`)
+	f.Expect(t, http.StatusForbidden, alice.creds, action, order)
+}
