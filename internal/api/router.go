@@ -31,13 +31,10 @@ type Router struct {
 	Auth    *auth.Authority
 	Proxies origin.Proxies
 
-	log      *slog.Logger
-	mux      *http.ServeMux
-	patterns []string
-
-	divertPrefix string
-	diverted     http.Handler
-
+	log        *slog.Logger
+	mux        *http.ServeMux
+	patterns   []string
+	diversions []diversion
 	// outages keeps a database outage from logging once for every request.
 	outages rate.Sometimes
 }
@@ -60,13 +57,22 @@ func (rt *Router) Mount(pattern string, h http.Handler) {
 func (rt *Router) Patterns() []string { return slices.Clone(rt.patterns) }
 
 // Divert hands h every path under prefix exactly as it came. The mux would
-// answer one that holds "//" or ".." with a redirect. There is one diversion.
-func (rt *Router) Divert(prefix string, h http.Handler) { rt.divertPrefix, rt.diverted = prefix, h }
+// answer one that holds "//" or ".." with a redirect.
+func (rt *Router) Divert(prefix string, h http.Handler) {
+	rt.diversions = append(rt.diversions, diversion{prefix, h})
+}
+
+type diversion struct {
+	prefix  string
+	handler http.Handler
+}
 
 func (rt *Router) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if rt.diverted != nil && strings.HasPrefix(r.URL.Path, rt.divertPrefix) {
-		rt.diverted.ServeHTTP(w, r)
-		return
+	for _, d := range rt.diversions {
+		if strings.HasPrefix(r.URL.Path, d.prefix) {
+			d.handler.ServeHTTP(w, r)
+			return
+		}
 	}
 	rt.mux.ServeHTTP(w, r)
 }
