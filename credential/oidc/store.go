@@ -31,6 +31,10 @@ type SharedKeys struct {
 	// verifier that had not seen that change forgets every key that is not in
 	// Document, and fetches again.
 	Dropped int64
+	// Unchecked asks for the next good fetch to be published even if it brings
+	// no change. Set it on a drop made while the provider was down, and count
+	// that Publish as a drop too.
+	Unchecked bool
 }
 
 // Sync tells the workers that the Store may have changed, so that they need not
@@ -95,7 +99,7 @@ func (is *issuer) share(ctx context.Context, record SharedKeys, document []byte,
 	if is.store == nil {
 		return nil
 	}
-	if known, err := jwt.ParseKeySet(record.Document); err == nil && sameKeys(known.Keys, keys) {
+	if known, err := jwt.ParseKeySet(record.Document); err == nil && !record.Unchecked && sameKeys(known.Keys, keys) {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, is.FetchTimeout)

@@ -95,7 +95,7 @@ func parseObject(part string, data []byte) (Object, error) {
 	if !utf8.Valid(data) {
 		return nil, malformed("the %s is not UTF-8", part)
 	}
-	if depth(data) > MaxDepth {
+	if Depth(data) > MaxDepth {
 		return nil, malformed("the %s is nested deeper than %d", part, MaxDepth)
 	}
 	var object Object
@@ -105,7 +105,8 @@ func parseObject(part string, data []byte) (Object, error) {
 	return object, nil
 }
 
-func depth(data []byte) (deepest int) {
+// Depth returns how deeply a JSON text is nested.
+func Depth(data []byte) (deepest int) {
 	level, quoted := 0, false
 	for i := 0; i < len(data); i++ {
 		switch c := data[i]; {

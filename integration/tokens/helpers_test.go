@@ -1,0 +1,117 @@
+package tokens_test
+
+import (
+	"encoding/json"
+	"net/http"
+	"testing"
+
+	"github.com/lockstep-cache/lockstep/internal/api"
+	"github.com/lockstep-cache/lockstep/internal/client"
+	"github.com/lockstep-cache/lockstep/internal/fleettest"
+	"github.com/lockstep-cache/lockstep/internal/jwt"
+	"github.com/lockstep-cache/lockstep/internal/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/tokens"
+)
+
+func TestMain(m *testing.M) { pgtest.Main(m) }
+
+const (
+	shortLease = "[auth.cache.fanout]\nlease_seconds = 2\n"
+	anyRule    = "arn:aws:rules:::rule/r"
+)
+
+// A fleet is driven through its first replica, and checked on all of them.
+type fleet struct {
+	*fleettest.Fleet
+	t        *testing.T
+	operator client.Client
+}
+
+func start(t *testing.T, replicas int, toml string) fleet {
+	t.Helper()
+	f := fleettest.Start(t, fleettest.Options{Replicas: replicas, TOML: toml})
+	return fleet{Fleet: f, t: t, operator: f.Replicas[0].Operator}
+}
+
+func (f fleet) bearer(token string) client.Client {
+	return client.Client{Endpoint: f.operator.Endpoint, Token: token}
+}
+
+// send returns the reply's body, and fails the test unless it has the status.
+func (f fleet) send(c client.Client, status int, method, path, body string) string {
+	f.t.Helper()
+	got, reply, err := c.Send(f.t.Context(), method, path, []byte(body))
+	if err != nil || got != status {
+		f.t.Fatalf("%s %s %.200s: got %d %s, %v; want %d", method, path, body, got, reply, err, status)
+	}
+	return string(reply)
+}
+
+func decode[T any](t *testing.T, text string) (v T) {
+	t.Helper()
+	if err := json.Unmarshal([]byte(text), &v); err != nil {
+		t.Fatalf("%v in %s", err, text)
+	}
+	return v
+}
+
+func (f fleet) create(body string) tokens.Issued {
+	f.t.Helper()
+	return decode[tokens.Issued](f.t, f.send(f.operator, http.StatusCreated, "POST", "/service-accounts", body))
+}
+
+func (f fleet) refresh(token string) tokens.Issued {
+	f.t.Helper()
+	return decode[tokens.Issued](f.t, f.send(f.bearer(token), http.StatusOK, "POST", "/auth/refresh", ""))
+}
+
+func question(token, action, resource string) api.AuthorizeRequest {
+	return api.AuthorizeRequest{
+		Method: "GET", URL: "http://api.example.com/hooks/a", Action: action, Resource: resource,
+		Headers: map[string]api.Strings{"Authorization": {"Bearer " + token}},
+	}
+}
+
+func (f fleet) ask(r *fleettest.Replica, q api.AuthorizeRequest) (int, api.AuthorizeReply) {
+	f.t.Helper()
+	status, reply, err := r.Operator.Authorize(f.t.Context(), q)
+	if err != nil {
+		f.t.Fatal(err)
+	}
+	return status, reply
+}
+
+// answers fails the test unless the very next request on each replica gets the status.
+func (f fleet) answers(status int, q api.AuthorizeRequest) {
+	f.t.Helper()
+	for _, r := range f.Replicas {
+		if got, reply := f.ask(r, q); got != status {
+			f.t.Fatalf("%s on %s at %s from %q through %s: got %d (%s), want %d", q.Action, q.Resource, q.URL, q.SourceIP, r.ID(), got, reply.Reason, status)
+		}
+	}
+}
+
+// reads is answers for an action that sensors and read-only tokens may do.
+func (f fleet) reads(status int, bearers ...string) {
+	f.t.Helper()
+	for _, token := range bearers {
+		f.answers(status, question(token, "rules:Get", anyRule))
+	}
+}
+
+type tokenClaims struct {
+	Sub, Jti, Scope string
+	Iat, Exp        int64
+	IdentityID      string `json:"identity_id"`
+	IdentityType    string `json:"identity_type"`
+	Metadata        json.RawMessage
+}
+
+func claimsOf(t *testing.T, token string) tokenClaims {
+	t.Helper()
+	parsed, err := jwt.Parse(token, jwt.MaxBytes)
+	if err != nil {
+		t.Fatal(err)
+	}
+	return decode[tokenClaims](t, string(parsed.Payload))
+}

@@ -1,0 +1,122 @@
+package catalog
+
+import (
+	"context"
+	"encoding/json"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/lockstep-cache/lockstep/internal/apierr"
+)
+
+// ServiceAccountTag covers a service account and all its tokens.
+func ServiceAccountTag(id string) string { return "service-account:" + id }
+
+// Revocation says who revoked something, when and why. RevokedAt is nil until then.
+type Revocation struct {
+	RevokedAt *time.Time `json:"revoked_at,omitempty"`
+	RevokedBy string     `json:"revoked_by,omitempty"`
+	Reason    string     `json:"reason,omitempty"`
+}
+
+// ServiceAccount is an identity that holds tokens. It never changes, except to be revoked.
+type ServiceAccount struct {
+	ID          string          `json:"identity_id"`
+	AccountID   string          `json:"account_id"`
+	Name        string          `json:"name"`
+	Scope       string          `json:"scope"`
+	AddedScope  bool            `json:"-"` // Scope is an operator's, and still exists
+	Description string          `json:"description"`
+	Metadata    json.RawMessage `json:"metadata"`
+	TTLSeconds  int64           `json:"ttl_seconds"`
+	UserID      string          `json:"user_id,omitempty"`
+	ExecutionID string          `json:"execution_id,omitempty"`
+	ExecutorID  string          `json:"executor_id,omitempty"`
+	CreatedAt   time.Time       `json:"created_at"`
+	CreatedBy   string          `json:"created_by"`
+	// ExpiresAt is when its last token that is not revoked expires; nil if it has none.
+	ExpiresAt *time.Time `json:"expires_at"`
+	Revocation
+}
+
+const serviceAccountColumns = `a.id, a.account_id, a.name, a.scope, a.added_scope IS NOT NULL, a.description, a.metadata, a.ttl_seconds,
+	coalesce(a.user_id, ''), coalesce(a.execution_id, ''), coalesce(a.executor_id, ''), a.created_at, a.created_by,
+	(SELECT max(expires_at) FROM lockstep_iam.service_tokens WHERE service_account_id = a.id AND revoked_at IS NULL),
+	a.revoked_at, a.revoked_by, a.revoke_reason`
+
+// CreateServiceAccount stores a under a new id.
+func (q Queries) CreateServiceAccount(ctx context.Context, a ServiceAccount) (ServiceAccount, error) {
+	return one[ServiceAccount](ctx, q, apierr.Exists("A service account named %s already exists.", a.Name), `
+		INSERT INTO lockstep_iam.service_accounts AS a (id, account_id, name, scope, added_scope, description, metadata,
+			ttl_seconds, user_id, execution_id, executor_id, created_by)
+		VALUES ($1, $2, $3, $4, CASE WHEN $5 THEN $4 END, $6, $7, $8, nullif($9, ''), nullif($10, ''), nullif($11, ''), $12)
+		ON CONFLICT DO NOTHING RETURNING `+serviceAccountColumns,
+		newID("ASVC", 21), a.AccountID, a.Name, a.Scope, a.AddedScope, a.Description, a.Metadata,
+		a.TTLSeconds, a.UserID, a.ExecutionID, a.ExecutorID, a.CreatedBy)
+}
+
+// ServiceAccount finds a service account by its id.
+func (q Queries) ServiceAccount(ctx context.Context, id string) (ServiceAccount, error) {
+	return one[ServiceAccount](ctx, q, noServiceAccount(id),
+		`SELECT `+serviceAccountColumns+` FROM lockstep_iam.service_accounts a WHERE id = $1`, id)
+}
+
+// FindServiceAccount is ServiceAccount, but also takes the name of one that is not revoked.
+func (q Queries) FindServiceAccount(ctx context.Context, idOrName string) (ServiceAccount, error) {
+	return one[ServiceAccount](ctx, q, noServiceAccount(idOrName), `
+		SELECT `+serviceAccountColumns+` FROM lockstep_iam.service_accounts a
+		WHERE id = $1 OR lower(name COLLATE "C") = lower($1 COLLATE "C") AND revoked_at IS NULL
+		ORDER BY id = $1 DESC LIMIT 1`, idOrName)
+}
+
+func noServiceAccount(id string) error {
+	return apierr.NotFound("The service account %.128q cannot be found.", id)
+}
+
+// ServiceAccounts lists service accounts by name.
+func (q Queries) ServiceAccounts(ctx context.Context, withRevoked, withExecutions bool) ([]ServiceAccount, error) {
+	return list[ServiceAccount](ctx, q, `
+		SELECT `+serviceAccountColumns+` FROM lockstep_iam.service_accounts a
+		WHERE ($1 OR revoked_at IS NULL) AND ($2 OR executor_id IS NULL)
+		ORDER BY lower(name COLLATE "C"), created_at`, withRevoked, withExecutions)
+}
+
+// LockServiceAccount orders those who derive a token from one of the account's
+// with those who revoke: a revocation sees every token derived before it.
+func (q Queries) LockServiceAccount(ctx context.Context, id string) error {
+	return q.change(ctx, noServiceAccount(id), `SELECT FROM lockstep_iam.service_accounts WHERE id = $1 FOR NO KEY UPDATE`, id)
+}
+
+// RevokeServiceAccount revokes an account, those it made as an executor, and
+// their tokens, which it counts. Lock the account first.
+func (q Queries) RevokeServiceAccount(ctx context.Context, id string, r Revocation) (int64, error) {
+	return q.revokeServiceAccounts(ctx, r, `id = $3 OR executor_id = $3`, id)
+}
+
+// RevokeExecution revokes an execution's accounts and tokens, and counts the
+// tokens. An executorID limits it to those which that executor issued.
+func (q Queries) RevokeExecution(ctx context.Context, accountID, executionID, executorID string, r Revocation) (int64, error) {
+	const ofExecution = `account_id = $1 AND execution_id = $2 AND $3 IN ('', executor_id)`
+	rows, _ := q.db.Query(ctx, `SELECT id FROM lockstep_iam.service_accounts WHERE `+ofExecution, accountID, executionID, executorID)
+	ids, err := pgx.CollectRows(rows, pgx.RowTo[string])
+	if err != nil {
+		return 0, err
+	}
+	if len(ids) == 0 {
+		return 0, apierr.NotFound("No token is on record for the execution %.128q.", executionID)
+	}
+	return q.revokeServiceAccounts(ctx, r, `id = ANY($3)`, ids)
+}
+
+// setRevoked takes who as $1 and why as $2.
+const setRevoked = `SET revoked_at = now(), revoked_by = $1, revoke_reason = $2`
+
+func (q Queries) revokeServiceAccounts(ctx context.Context, r Revocation, where string, arg any) (int64, error) {
+	tag, err := q.db.Exec(ctx, `
+		WITH revoked AS (
+			UPDATE lockstep_iam.service_accounts `+setRevoked+` WHERE revoked_at IS NULL AND (`+where+`) RETURNING id)
+		UPDATE lockstep_iam.service_tokens `+setRevoked+`
+		WHERE revoked_at IS NULL AND service_account_id IN (SELECT id FROM revoked)`, r.RevokedBy, r.Reason, arg)
+	return tag.RowsAffected(), err
+}

@@ -1,0 +1,97 @@
+package catalog
+
+import (
+	"context"
+	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/apierr"
+)
+
+// ServiceTokenTag covers one token.
+func ServiceTokenTag(jti string) string { return "service-token:" + jti }
+
+// ServiceToken is the record of a token, from which the token cannot be made again.
+type ServiceToken struct {
+	ID               string    `json:"jti"`
+	ServiceAccountID string    `json:"identity_id"`
+	ParentID         string    `json:"parent_jti,omitempty"`
+	KeyID            string    `json:"kid"`
+	LastFour         string    `json:"last_four"`
+	IssuedAt         time.Time `json:"issued_at"`
+	ExpiresAt        time.Time `json:"expires_at"`
+	Revocation
+}
+
+const selectServiceTokens = `SELECT id, service_account_id, coalesce(parent_id, ''), key_id, last_four, issued_at, expires_at,
+	revoked_at, revoked_by, revoke_reason FROM lockstep_iam.service_tokens `
+
+// AddServiceToken records a token, without which it does not work.
+func (q Queries) AddServiceToken(ctx context.Context, t ServiceToken) error {
+	_, err := q.db.Exec(ctx, `
+		INSERT INTO lockstep_iam.service_tokens (id, service_account_id, parent_id, key_id, last_four, issued_at, expires_at)
+		VALUES ($1, $2, nullif($3, ''), $4, $5, $6, $7)`,
+		t.ID, t.ServiceAccountID, t.ParentID, t.KeyID, t.LastFour, t.IssuedAt, t.ExpiresAt)
+	return err
+}
+
+// ServiceToken finds a token's record.
+func (q Queries) ServiceToken(ctx context.Context, jti string) (ServiceToken, error) {
+	// The id is not quoted: someone may have given the token itself in its place.
+	return one[ServiceToken](ctx, q, apierr.NotFound("No token with that jti is on record."), selectServiceTokens+`WHERE id = $1`, jti)
+}
+
+// ServiceTokens lists a service account's newest tokens, newest first.
+func (q Queries) ServiceTokens(ctx context.Context, serviceAccountID string, limit int) ([]ServiceToken, error) {
+	return list[ServiceToken](ctx, q, selectServiceTokens+`WHERE service_account_id = $1 ORDER BY expires_at DESC, id LIMIT $2`,
+		serviceAccountID, limit)
+}
+
+// RevokeServiceToken revokes a token and all that descend from it, and counts
+// them. Lock its service account first.
+func (q Queries) RevokeServiceToken(ctx context.Context, jti string, r Revocation) (int64, error) {
+	tag, err := q.db.Exec(ctx, `
+		WITH RECURSIVE family(id) AS (
+			SELECT $3::text UNION SELECT t.id FROM lockstep_iam.service_tokens t JOIN family ON t.parent_id = family.id)
+		UPDATE lockstep_iam.service_tokens `+setRevoked+` WHERE revoked_at IS NULL AND id IN (SELECT id FROM family)`,
+		r.RevokedBy, r.Reason, jti)
+	return tag.RowsAffected(), err
+}
+
+// pruneBatch keeps a clean-up's statements below the size at which the triggers
+// flush every cache.
+const pruneBatch = 500
+
+// PruneServiceTokens removes the records of expired tokens, revoked or not, and
+// counts them. One from which a working token descends stays, so that revoking
+// it still reaches that token. Executions and signing keys that are left
+// without a token go too.
+func (c *Catalog) PruneServiceTokens(ctx context.Context) (int64, error) {
+	// The margin is for replicas whose clocks are behind the database's.
+	removed, err := c.deleteInBatches(ctx, "lockstep_iam.service_tokens", `
+		WITH RECURSIVE needed(id) AS (
+			SELECT id FROM lockstep_iam.service_tokens WHERE expires_at > now() - interval '1 minute' AND revoked_at IS NULL
+			UNION SELECT t.parent_id FROM lockstep_iam.service_tokens t JOIN needed USING (id) WHERE t.parent_id IS NOT NULL)
+		SELECT id FROM lockstep_iam.service_tokens WHERE expires_at <= now() - interval '1 minute'
+		EXCEPT SELECT id FROM needed`)
+	if err == nil {
+		_, err = c.deleteInBatches(ctx, "lockstep_iam.service_accounts", `
+			SELECT id FROM lockstep_iam.service_accounts WHERE executor_id IS NOT NULL
+			EXCEPT SELECT service_account_id FROM lockstep_iam.service_tokens`)
+	}
+	if err == nil {
+		_, err = c.deleteInBatches(ctx, "lockstep_iam.signing_keys", `
+			SELECT id FROM lockstep_iam.signing_keys WHERE private_key IS NULL
+			EXCEPT SELECT key_id FROM lockstep_iam.service_tokens WHERE expires_at > now() - interval '1 minute'`)
+	}
+	return removed, err
+}
+
+func (c *Catalog) deleteInBatches(ctx context.Context, table, selectIDs string) (removed int64, err error) {
+	for {
+		tag, err := c.db.Exec(ctx, `DELETE FROM `+table+` WHERE id IN (`+selectIDs+` LIMIT $1)`, pruneBatch)
+		removed += tag.RowsAffected()
+		if err != nil || tag.RowsAffected() < pruneBatch {
+			return removed, err
+		}
+	}
+}

@@ -1,0 +1,79 @@
+package catalog
+
+import (
+	"context"
+	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/apierr"
+)
+
+// SigningKeysTag covers the list of signing keys.
+const SigningKeysTag = "signing-keys"
+
+// SigningKeyTag covers one signing key.
+func SigningKeyTag(id string) string { return "signing-key:" + id }
+
+// SealedSigningKeys is where the private signing key is kept.
+var SealedSigningKeys = SealedColumn{"lockstep_iam.signing_keys", "private_key", `'` + signingKeyBinding + `' || id`}
+
+const (
+	signingKeyBinding = "signing-key/"
+	signingLock       = `hashtextextended('lockstep_iam.signing_keys', 0)`
+)
+
+// SigningKey is the public part of a key for service tokens.
+type SigningKey struct {
+	ID        string    `json:"kid"`
+	Public    []byte    `json:"-"`
+	Signs     bool      `json:"signs"`
+	CreatedAt time.Time `json:"created_at"`
+}
+
+// SigningKeys lists the keys that verify, newest first.
+func (q Queries) SigningKeys(ctx context.Context) ([]SigningKey, error) {
+	return list[SigningKey](ctx, q, `
+		SELECT id, public_key, private_key IS NOT NULL, created_at FROM lockstep_iam.signing_keys ORDER BY created_at DESC, id`)
+}
+
+// PrivateSigningKey returns the key that signs, and holds off its rotation until
+// the transaction ends. Call it before locking any row.
+func (q Queries) PrivateSigningKey(ctx context.Context) (id string, private []byte, err error) {
+	if _, err := q.db.Exec(ctx, `SELECT pg_advisory_xact_lock_shared(`+signingLock+`)`); err != nil {
+		return "", nil, err
+	}
+	key, err := one[struct {
+		ID     string
+		Sealed []byte
+	}](ctx, q, apierr.NotFound("There is no signing key."), `SELECT id, private_key FROM lockstep_iam.signing_keys WHERE private_key IS NOT NULL`)
+	if err != nil {
+		return "", nil, err
+	}
+	private, err = q.keys.Open(key.Sealed, signingKeyBinding+key.ID)
+	return key.ID, private, err
+}
+
+// AddSigningKey stores the key that signs, unless there is one already.
+func (q Queries) AddSigningKey(ctx context.Context, id string, public, private []byte) error {
+	_, err := q.db.Exec(ctx, `INSERT INTO lockstep_iam.signing_keys (id, public_key, private_key) VALUES ($1, $2, $3) ON CONFLICT DO NOTHING`,
+		id, public, q.keys.Seal(private, signingKeyBinding+id))
+	return err
+}
+
+// RetireSigningKey waits for the tokens being signed, then erases the private key.
+func (q Queries) RetireSigningKey(ctx context.Context) error {
+	if _, err := q.db.Exec(ctx, `SELECT pg_advisory_xact_lock(`+signingLock+`)`); err != nil {
+		return err
+	}
+	_, err := q.db.Exec(ctx, `UPDATE lockstep_iam.signing_keys SET private_key = NULL WHERE private_key IS NOT NULL`)
+	return err
+}
+
+// RevokeRetiredSigningKeys deletes the keys that no longer sign, revokes their
+// tokens and counts those.
+func (q Queries) RevokeRetiredSigningKeys(ctx context.Context, r Revocation) (int64, error) {
+	tag, err := q.db.Exec(ctx, `
+		WITH deleted AS (DELETE FROM lockstep_iam.signing_keys WHERE private_key IS NULL RETURNING id)
+		UPDATE lockstep_iam.service_tokens `+setRevoked+` WHERE revoked_at IS NULL AND key_id IN (SELECT id FROM deleted)`,
+		r.RevokedBy, r.Reason)
+	return tag.RowsAffected(), err
+}
