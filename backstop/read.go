@@ -85,6 +85,9 @@ func read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
 			b.Cursor, watermark = Cursor{Epoch: epoch.String, Snapshot: snapshot.String}, mark.String
 			return nil
 		}
+		if len(b.Tags) == cap(b.Tags) {
+			b.Tags = slices.Grow(b.Tags, len(b.Tags)) // append alone grows a long slice by only a quarter
+		}
 		b.Tags = append(b.Tags, tag.String)
 		b.Age = max(b.Age, time.Duration(age.Days)*24*time.Hour+time.Duration(age.Microseconds)*time.Microsecond)
 		if parent.Valid {

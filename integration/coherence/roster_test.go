@@ -1,6 +1,7 @@
 package coherence
 
 import (
+	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"strings"
@@ -9,6 +10,8 @@ import (
 	"time"
 
 	"github.com/lockstep-cache/lockstep/fanout"
+	"github.com/lockstep-cache/lockstep/internal/pgtest"
+	"github.com/lockstep-cache/lockstep/migrations"
 )
 
 // A change commits together with a heartbeat, which is the last moment at which a
@@ -168,4 +171,25 @@ func TestRosterDescribesTheFleet(t *testing.T) {
 	if f.check(err); !strings.HasPrefix(string(encoded), `{"id":"one","address":"http://one",`) {
 		t.Errorf("encoded as %s", encoded)
 	}
+}
+
+func TestNodeRunsAsAnotherRole(t *testing.T) {
+	f := newFleet(t)
+	role := "node_" + strings.ToLower(rand.Text())
+	_, err := pgtest.Pool(t, pgtest.Superuser(t, f.url)).Exec(t.Context(), `CREATE ROLE `+role+` LOGIN PASSWORD 'node';
+		ALTER ROLE `+role+` SET default_transaction_isolation = serializable`)
+	f.check(err)
+	f.exec(`GRANT USAGE ON SCHEMA lockstep TO ` + role + `; GRANT SELECT ON keys TO ` + role + `;
+		GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA lockstep TO ` + role + `;
+		DELETE FROM lockstep.epoch`)
+	pool := pgtest.Pool(t, f.url+"&user="+role+"&password=node")
+	f.check(migrations.Coherence(t.Context(), pool))
+
+	r := f.start(pool, fanout.Config{Lease: time.Second, Retention: 500 * time.Millisecond})
+	f.exec(`DELETE FROM keys WHERE id = 'a'`)
+	r.confirm()
+	r.want("a", revoked)
+	f.until(`NOT EXISTS (SELECT FROM lockstep.log)`)
+	f.until(`count(*) > 0 FROM pg_stat_activity WHERE usename = '` + role + `'`)
+	f.check(r.Close())
 }
