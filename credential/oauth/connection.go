@@ -125,7 +125,7 @@ type Connection struct {
 var reserved = []string{"grant_type", "client_id", "client_secret", "code", "code_verifier", "redirect_uri", "refresh_token", "scope"}
 
 func (s Spec) validate() error {
-	if err := s.Key.Validate(); err != nil {
+	if err := s.Validate(); err != nil {
 		return err
 	}
 	if err := cmp.Or(s.check(), checkText("owner", s.Owner, maxField), checkText("client_secret", s.ClientSecret, maxSecret)); err != nil {

@@ -130,7 +130,7 @@ func (k *Keeper) persist(f *flight, c *claim, r Result) (stored bool) {
 	if err == nil {
 		return stored
 	}
-	log := k.log.With("credential", c.job.Key.String())
+	log := k.log.With("credential", c.job.String())
 	log.Error("cannot store a new token; keeping it in memory and retrying", "error", err)
 	k.meter.Count(meter.Unstored)
 	k.mu.Lock()
