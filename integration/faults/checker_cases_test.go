@@ -1,0 +1,126 @@
+package faults
+
+import (
+	"strings"
+	"testing"
+)
+
+// In these histories a moment is a plain number, and the replica's lease is 100.
+var example = &source{name: "replica-1", lease: 100}
+
+func wrote(start, end moment, v value, o outcome) write {
+	return write{span{start, end}, "r", v, o, "replica-2"}
+}
+
+func saw(start, end moment, v value) read { return read{span{start, end}, "r", v, example} }
+
+func stored(start, end moment, v value) read { return read{span{start, end}, "r", v, database} }
+
+func TestCheckerJudgesReads(t *testing.T) {
+	const legal breach = ""
+	one := wrote(0, 10, 1, confirmed)
+	then := func(more ...write) history { return history{writes: append([]write{one}, more...)} }
+	two, typed, maybe := wrote(20, 30, 2, confirmed), wrote(20, 30, 2, unconfirmed), wrote(20, 30, 2, unknown)
+	rewoundTo := func(v value, more ...write) history {
+		h := then(append(more, two)...)
+		h.rewinds = []rewind{{span{50, 60}, state{"r": v}}}
+		return h
+	}
+	confirmedAt := func(h history, calls ...span) history {
+		h.confirms = calls
+		return h
+	}
+	other := write{span{40, 50}, "other", 1, confirmed, "replica-2"}
+
+	for _, c := range []struct {
+		name string
+		history
+		read read
+		want breach
+	}{
+		{"the latest value", then(two), saw(31, 32, 2), legal},
+		{"the old value during a write", then(two), saw(29, 90, 1), legal},
+		{"the new value during a write", then(two), saw(15, 21, 2), legal},
+		{"the old value after confirmation", then(two), saw(31, 32, 1), staleRead},
+		{"the old value while yet another write runs", then(two, wrote(31, 90, 3, confirmed)), saw(40, 41, 1), staleRead},
+		{"a refusal after the first write", then(), saw(11, 12, refused), staleRead},
+		{"a value from the future", then(two), saw(11, 19, 2), phantomRead},
+		{"a value never written", then(two), saw(31, 32, garbled), phantomRead},
+		{"a register never written", history{}, saw(1, 2, allowed), phantomRead},
+		{"a value that comes round again", then(two, wrote(40, 50, 1, confirmed)), saw(35, 41, 1), legal},
+		{"before it comes round again", then(two, wrote(40, 50, 1, confirmed)), saw(35, 39, 1), staleRead},
+
+		{"unconfirmed, within the lease", then(typed), saw(130, 131, 1), legal},
+		{"unconfirmed, past the lease", then(typed), saw(131, 132, 1), unseenChange},
+		{"unconfirmed, past a later confirmed write", then(typed, other), saw(51, 52, 1), unseenChange},
+		{"unconfirmed, during a later confirmed write", then(typed, other), saw(49, 52, 1), legal},
+		{"unconfirmed, past a confirmation begun too early", confirmedAt(then(typed), span{29, 40}), saw(51, 52, 1), legal},
+		{"unconfirmed, past the quicker of two", confirmedAt(then(typed), span{31, 99}, span{35, 40}), saw(41, 42, 1), unseenChange},
+
+		{"unknown, and it did not happen", then(maybe, other), saw(900, 901, 1), legal},
+		{"unknown, and it happened", then(maybe), saw(900, 901, 2), legal},
+		{"unknown, and overwritten", then(maybe, wrote(40, 50, 3, confirmed)), saw(51, 52, 2), staleRead},
+		{"unknown excuses nothing older", then(maybe), saw(900, 901, refused), staleRead},
+
+		{"Postgres has the write", then(two), stored(31, 32, 2), legal},
+		{"Postgres lost a confirmed write", then(two), stored(31, 32, 1), lostWrite},
+		{"Postgres lost an unconfirmed write", then(typed), stored(31, 32, 1), lostWrite},
+		{"Postgres lost a write to a rewind", rewoundTo(1), stored(61, 62, 1), legal},
+		{"Postgres lost more than the rewind did", rewoundTo(1), stored(61, 62, refused), lostWrite},
+
+		{"the restored value before the rewind", rewoundTo(1), saw(40, 49, 1), staleRead},
+		{"the restored value during the rewind", rewoundTo(1), saw(51, 52, 1), legal},
+		{"the lost value within the lease", rewoundTo(1), saw(160, 161, 2), legal},
+		{"the lost value past the lease", rewoundTo(1), saw(161, 162, 2), keptLoss},
+		{"the lost value past a confirmation", confirmedAt(rewoundTo(1), span{61, 70}), saw(71, 72, 2), keptLoss},
+		{"a write beside the rewind was kept", rewoundTo(1, wrote(45, 55, 3, confirmed)), saw(900, 901, 3), legal},
+		{"a write beside the rewind was lost", rewoundTo(1, wrote(55, 65, 3, confirmed)), saw(900, 901, 1), legal},
+		{"the restored value after a new write", rewoundTo(1, wrote(61, 65, 3, confirmed)), saw(66, 67, 1), staleRead},
+		{"a register that the rewind removed", rewoundTo(refused), saw(161, 162, 2), keptLoss},
+	} {
+		c.reads, c.hits = []read{c.read}, 1
+		checker, got := newChecker(c.history), legal
+		if found := checker.violations(); len(found) > 0 {
+			got = found[0].breach
+		}
+		if got != c.want {
+			t.Errorf("%s: got %q, want %q", c.name, got, c.want)
+		}
+	}
+}
+
+func TestCheckerWantsHits(t *testing.T) {
+	four := []read{saw(1, 2, refused), saw(1, 2, refused), saw(1, 2, refused), saw(1, 2, refused), stored(1, 2, refused)}
+	for name, c := range map[string]struct {
+		history
+		fails bool
+	}{
+		"half":     {history{reads: four, hits: 2}, false},
+		"fewer":    {history{reads: four, hits: 1}, true},
+		"no reads": {history{}, true},
+	} {
+		found := newChecker(c.history).violations()
+		if fails := len(found) == 1 && found[0].breach == tooFewHits; fails != c.fails {
+			t.Errorf("%s: got %v", name, found)
+		}
+	}
+}
+
+func TestCheckerPrintsTheOffendingHistory(t *testing.T) {
+	c := newChecker(history{
+		writes: []write{wrote(0, 10, 1, confirmed), wrote(20, 30, 2, confirmed), wrote(90, 99, 3, confirmed)},
+		reads:  []read{saw(31, 32, 1)},
+		faults: []injection{{span: span{1, 2}, step: step{kind: "earlier"}}, {span: span{15, 40}, step: step{kind: "link cut"}}},
+		hits:   1,
+	})
+	lines := strings.Split(c.explain(c.violations()[0]), "\n")
+	want := []string{string(staleRead), "the start set 0", "set 1, confirmed", "link cut", "set 2, confirmed   <- missed", "replica-1 answered 1   <- this read"}
+	if len(lines) != len(want) {
+		t.Fatalf("got %q, want lines with %q", lines, want)
+	}
+	for i, line := range lines {
+		if !strings.Contains(line, want[i]) {
+			t.Errorf("line %d is %q, want %q in it", i, line, want[i])
+		}
+	}
+}

@@ -1,0 +1,113 @@
+package faults
+
+import (
+	"fmt"
+	"sync"
+	"time"
+)
+
+// A moment is the time since the run began, on the test's monotonic clock.
+type moment = time.Duration
+
+// A span is when a call started and ended.
+type span struct{ start, end moment }
+
+func (s span) String() string {
+	return fmt.Sprintf("%9.4fs to %9.4fs", s.start.Seconds(), s.end.Seconds())
+}
+
+// A value is what a read reveals of a register. Every register starts as refused.
+type value int
+
+const (
+	garbled value = -1 // an answer that no write could explain
+	refused value = 0
+	allowed value = 1 // a policy goes on from here, one version for each write
+)
+
+// A state holds the value of every register that is not refused.
+type state map[string]value
+
+// An outcome is how a write ended.
+type outcome string
+
+const (
+	confirmed   outcome = "confirmed"
+	unconfirmed outcome = "committed but unconfirmed"
+	unknown     outcome = "of unknown outcome"
+	rewound     outcome = "by a rewind"
+)
+
+type write struct {
+	span
+	register string
+	value    value
+	outcome  outcome
+	via      string
+}
+
+func (w write) String() string {
+	return fmt.Sprintf("%v  %s set %d, %s", w.span, w.via, w.value, w.outcome)
+}
+
+// A source is what answers reads: a replica, or Postgres itself, which has no lease.
+type source struct {
+	name  string
+	lease time.Duration
+}
+
+var database = &source{name: "Postgres"}
+
+type read struct {
+	span
+	register string
+	value    value
+	from     *source
+}
+
+func (r read) String() string { return fmt.Sprintf("%v  %s answered %d", r.span, r.from.name, r.value) }
+
+// A rewind is Postgres going back to an earlier state.
+type rewind struct {
+	span
+	to state
+}
+
+// An injection is a fault that was carried out. Its span ends with the repair.
+type injection struct {
+	span
+	step
+	recovery time.Duration
+}
+
+func (i injection) String() string { return fmt.Sprintf("%v  fault: %v", i.span, i.step) }
+
+// A history is all that the checker knows of a run.
+type history struct {
+	writes   []write
+	confirms []span // calls that confirmed and changed nothing
+	rewinds  []rewind
+	reads    []read
+	faults   []injection
+	// hits is a lower bound on the reads that touched only memory.
+	hits int
+}
+
+// A recorder collects a history from many goroutines.
+type recorder struct {
+	began time.Time
+
+	mu      sync.Mutex
+	history history
+}
+
+func (r *recorder) now() moment { return time.Since(r.began) }
+
+// since returns the span from start to now.
+func (r *recorder) since(start moment) span { return span{start, r.now()} }
+
+func (r *recorder) add(record func(*history)) {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	record(&r.history)
+}
