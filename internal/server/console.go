@@ -1,5 +1,28 @@
 package server
 
-import "context"
+import (
+	"context"
+	"fmt"
+	"time"
 
-func (s *Server) wireConsole(context.Context) error { return nil }
+	"github.com/lockstep-cache/lockstep/internal/console"
+	"github.com/lockstep-cache/lockstep/internal/console/signin"
+	"github.com/lockstep-cache/lockstep/internal/console/vitals"
+)
+
+func (s *Server) wireConsole(context.Context) error {
+	monitor := vitals.Start(s.run)
+	s.onClose(monitor.Close)
+	handler, err := console.New(console.Config{
+		Router: s.router, SignIn: signin.New(s.run, s.store.Keys), Vitals: monitor,
+		Admin: s.admin, Tokens: s.tokens, Connections: s.connections,
+		ReplicaID: s.id, ExternalURL: s.cfg.ExternalURL, Logger: s.log,
+	})
+	if err != nil {
+		return fmt.Errorf("console: %w", err)
+	}
+	s.router.Mount(console.Root, handler)
+	s.router.Divert(console.Root+"/", handler) // so that the redirects of unclean paths carry its headers
+	s.jobs.Every("console_sessions", 15*time.Minute, s.store.Catalog.PruneConsole)
+	return nil
+}

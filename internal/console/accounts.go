@@ -1,0 +1,114 @@
+package console
+
+import (
+	"slices"
+
+	"github.com/lockstep-cache/lockstep/internal/admin"
+	"github.com/lockstep-cache/lockstep/internal/apierr"
+	"github.com/lockstep-cache/lockstep/internal/catalog"
+	"github.com/lockstep-cache/lockstep/internal/console/ui"
+	"github.com/lockstep-cache/lockstep/internal/ops"
+)
+
+func accountURL(id string, below ...string) string { return under(under(accountsPath, id), below...) }
+
+func accountCell(id string) ui.Cell {
+	return ui.Cell{Text: id, URL: accountURL(id, "users"), Mono: true}
+}
+
+func accountField() *ui.Field {
+	return &ui.Field{Name: "account_id", Label: "Account ID", Optional: true, Placeholder: "the default account"}
+}
+
+func accountsPage(v *visit) (*ui.Page, error) {
+	accounts, err := v.Admin.Accounts(v.ctx, v.caller, ops.None{})
+	if err != nil {
+		return nil, err
+	}
+	t := &ui.Table{Columns: ui.Columns("Name", "ID", "Created"), Empty: "There are no accounts. Create one to hold users, roles and policies."}
+	for _, a := range paged(v, t, accounts.Data) {
+		t.Add(ui.LinkTo(a.Name, accountURL(a.ID, "users")), ui.Mono(a.ID), ui.Time(a.CreatedAt))
+	}
+	create := &ui.Form{ID: "create", Opener: "New account", Submit: "Create account", Fields: []*ui.Field{
+		{Name: "name", Label: "Name"},
+		{Name: "account_id", Label: "Account ID", Optional: true, Hint: "12 digits. Empty picks them at random."},
+	}, Do: func(in ui.Values) (ui.Outcome, error) {
+		key, err := v.Admin.CreateAccount(v.ctx, v.caller, admin.NewAccount{AccountID: in["account_id"], Name: in["name"]})
+		return adminKeyShownOnce(key), err
+	}}
+	return &ui.Page{
+		Title: "Accounts", Lead: "An account is a boundary around users, groups, roles and policies.",
+		Sections: []ui.Section{{Table: t, Forms: forms(create)}},
+	}, nil
+}
+
+func adminKeyShownOnce(key admin.AdminKey) ui.Outcome {
+	return keyShownOnce(key.AccountID, key.UserName, key.AccessKeyID, key.SecretAccessKey)
+}
+
+func keyShownOnce(accountID, user, id, secret string) ui.Outcome {
+	return shownOnce("New access key for "+user, []ui.Fact{fact("Account", ui.Mono(accountID)), fact("User", ui.Text(user))},
+		[]ui.Fact{fact("Access key ID", ui.Text(id)), fact("Secret access key", ui.Text(secret))}, accountURL(accountID, "users", user))
+}
+
+// account returns the account that the route names.
+func (v *visit) account() (catalog.Account, error) {
+	id := v.named("account")
+	accounts, err := v.Admin.Accounts(v.ctx, v.caller, ops.None{})
+	if err != nil {
+		return catalog.Account{}, err
+	}
+	i := slices.IndexFunc(accounts.Data, func(a catalog.Account) bool { return a.ID == id })
+	if i < 0 {
+		return catalog.Account{}, apierr.NotFound("The account %s cannot be found.", id)
+	}
+	return accounts.Data[i], nil
+}
+
+// accountTab returns the start of one of the pages of an account.
+func (v *visit) accountTab(a catalog.Account) *ui.Page {
+	p := &ui.Page{
+		Title: a.Name, Lead: "Account " + a.ID, Trail: []ui.Link{link("Accounts", accountsPath)},
+		Actions: []ui.Link{link("Audit trail", auditURL(a.ID))},
+	}
+	for _, tab := range [][2]string{
+		{"Users", "users"}, {"Groups", "groups"}, {"Roles", "roles"}, {"Policies", "policies"}, {"Resource tags", "tags"}, {"Settings", "settings"},
+	} {
+		target := accountURL(a.ID, tab[1])
+		p.Tabs = append(p.Tabs, ui.Link{Text: tab[0], URL: target, Current: target == v.r.URL.Path})
+	}
+	return p
+}
+
+func accountSettingsPage(v *visit) (*ui.Page, error) {
+	a, err := v.account()
+	if err != nil {
+		return nil, err
+	}
+	ref := admin.AccountRef{AccountID: a.ID}
+	recovery := &ui.Form{
+		ID: "admin-key", Submit: "Reset", Subject: "the user admin",
+		Warning: "The user admin loses its policies, groups and boundary, is allowed everything in this account, and gets one more access key.",
+		Do: func(ui.Values) (ui.Outcome, error) {
+			key, err := v.Admin.IssueAdminKey(v.ctx, v.caller, ref)
+			return adminKeyShownOnce(key), err
+		},
+	}
+	deletion := &ui.Form{
+		ID: "delete", Submit: "Delete", Subject: "the account " + a.Name,
+		Warning: "Its users, keys, roles, policies, service accounts and connections go with it. This cannot be undone.",
+		Fields:  []*ui.Field{{Name: "account_id", Label: "Type its ID, " + a.ID + ", to confirm"}},
+		Do: func(in ui.Values) (ui.Outcome, error) {
+			if in["account_id"] != a.ID {
+				return ui.Outcome{}, apierr.Invalid("That is not this account's ID.")
+			}
+			_, err := v.Admin.DeleteAccount(v.ctx, v.caller, ref)
+			return then(inForce("Deleted the account %s.", a.Name), accountsPath), err
+		},
+	}
+	return v.accountTab(a).Add(
+		ui.Section{Facts: []ui.Fact{fact("Name", ui.Text(a.Name)), fact("ID", ui.Mono(a.ID)), fact("Created", ui.Time(a.CreatedAt))}},
+		ui.Section{Title: "Locked out?", Note: "Restore the user admin and give it a new key.", Half: true, Forms: forms(recovery)},
+		ui.Section{Title: "Delete this account", Note: "Every credential in it stops working at once.", Half: true, Forms: forms(deletion)},
+	), nil
+}
