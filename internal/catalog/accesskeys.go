@@ -36,3 +36,23 @@ func (q Queries) ImportAccessKey(ctx context.Context, userID, id, secret string)
 		RETURNING id, active, created_at`,
 		id, userID, q.keys.Seal([]byte(secret), secretBinding(id, userID)))
 }
+
+func noAccessKey(id string) error {
+	return apierr.NotFound("The access key with id %s cannot be found.", id)
+}
+
+// AccessKeys lists a user's keys, by id.
+func (q Queries) AccessKeys(ctx context.Context, userID string) ([]AccessKey, error) {
+	return list[AccessKey](ctx, q, `
+		SELECT id, active, created_at FROM lockstep_iam.access_keys WHERE user_id = $1 ORDER BY id COLLATE "C"`, userID)
+}
+
+// SetAccessKeyActive turns one of a user's keys on or off.
+func (q Queries) SetAccessKeyActive(ctx context.Context, userID, id string, active bool) error {
+	return q.change(ctx, noAccessKey(id), `UPDATE lockstep_iam.access_keys SET active = $3 WHERE user_id = $1 AND id = $2`, userID, id, active)
+}
+
+// DeleteAccessKey deletes one of a user's keys.
+func (q Queries) DeleteAccessKey(ctx context.Context, userID, id string) error {
+	return q.change(ctx, noAccessKey(id), `DELETE FROM lockstep_iam.access_keys WHERE user_id = $1 AND id = $2`, userID, id)
+}

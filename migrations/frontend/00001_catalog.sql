@@ -1,5 +1,4 @@
 -- +goose Up
-CREATE SCHEMA IF NOT EXISTS lockstep_iam;
 
 -- One row. key_check is a known text under the master key, so that a wrong key
 -- is noticed before anything else is sealed. default_account_id is null until
@@ -63,6 +62,34 @@ CREATE TABLE lockstep_iam.identities (
     UNIQUE (account_id, kind, name_key)
 );
 CREATE INDEX ON lockstep_iam.identities (boundary_id) WHERE boundary_id IS NOT NULL;
+
+-- The users, roles and sessions that a role's trust policy names by ARN. An ARN
+-- means whoever holds it until that principal is deleted or renamed. From then
+-- on it means pinned_id, so that the next holder of the name is not trusted.
+CREATE TABLE lockstep_iam.trusted_principals (
+    role_id   text NOT NULL REFERENCES lockstep_iam.identities ON DELETE CASCADE,
+    arn       text NOT NULL,
+    -- The ARN without a session's name.
+    holder    text GENERATED ALWAYS AS (regexp_replace(arn, '^(arn:aws:sts::\d+:assumed-role/[^/]+)/.*', '\1')) STORED,
+    pinned_id text,
+    PRIMARY KEY (role_id, arn)
+);
+CREATE INDEX ON lockstep_iam.trusted_principals (holder);
+
+-- +goose StatementBegin
+CREATE FUNCTION lockstep_iam.pin_trust() RETURNS trigger LANGUAGE plpgsql AS $$
+BEGIN
+    IF TG_OP = 'DELETE' OR (OLD.name, OLD.path) <> (NEW.name, NEW.path) THEN
+        UPDATE lockstep_iam.trusted_principals SET pinned_id = OLD.id
+        WHERE pinned_id IS NULL AND holder IN (
+            'arn:aws:iam::' || OLD.account_id || ':' || OLD.kind || OLD.path || OLD.name,
+            'arn:aws:sts::' || OLD.account_id || ':assumed-' || OLD.kind || '/' || OLD.name);
+    END IF;
+    RETURN NULL;
+END $$;
+-- +goose StatementEnd
+CREATE TRIGGER pin_trust AFTER DELETE OR UPDATE OF name, path ON lockstep_iam.identities
+    FOR EACH ROW EXECUTE FUNCTION lockstep_iam.pin_trust();
 
 CREATE TABLE lockstep_iam.memberships (
     user_id  text NOT NULL REFERENCES lockstep_iam.identities ON DELETE CASCADE,
@@ -142,7 +169,7 @@ CREATE TABLE lockstep_iam.audit (
 CREATE INDEX ON lockstep_iam.audit (account_id, id);
 
 -- internal/catalog/cachetags.go spells the same tags for the caches.
-SELECT lockstep.watch('lockstep_iam.installation', 'installation:{singleton}');
+SELECT lockstep.watch('lockstep_iam.installation', 'installation');
 SELECT lockstep.watch('lockstep_iam.operators', 'operator:{name}');
 SELECT lockstep.watch('lockstep_iam.accounts', 'account:{id}');
 SELECT lockstep.watch('lockstep_iam.policies', 'policy:{id}');
