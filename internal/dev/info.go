@@ -60,8 +60,9 @@ func (i info) variables() []string {
 
 // script is the content of the env file, for any POSIX shell.
 func (i info) script() []byte {
-	// What the shell has for a real AWS account must not mix with these.
-	script := []byte("unset AWS_PROFILE AWS_SESSION_TOKEN AWS_SECURITY_TOKEN AWS_ENDPOINT_URL_IAM AWS_ENDPOINT_URL_STS AWS_IGNORE_CONFIGURED_ENDPOINT_URLS\n")
+	// What the shell has for AWS itself or another fleet must not mix with these.
+	script := []byte("unset AWS_PROFILE AWS_SESSION_TOKEN AWS_SECURITY_TOKEN AWS_ENDPOINT_URL_IAM AWS_ENDPOINT_URL_STS " +
+		"AWS_IGNORE_CONFIGURED_ENDPOINT_URLS LOCKSTEP_TOKEN\n")
 	for _, variable := range i.variables() {
 		name, value, _ := strings.Cut(variable, "=")
 		script = fmt.Appendf(script, "export %s=%s\n", name, shellWord(value))

@@ -1,0 +1,61 @@
+package dev
+
+import (
+	"errors"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"testing"
+
+	"github.com/google/go-cmp/cmp"
+
+	"github.com/lockstep-cache/lockstep/internal/config"
+)
+
+func TestAReplicaGetsTheFileLessWhatDevDecides(t *testing.T) {
+	const kept = `
+		[auth.cache]
+		enabled = false
+		ttl_seconds = 90.5
+		[[gateway]]
+		name = "unlisted"
+		route = [{match = "GET /", public = true}]
+		[[gateway]]
+		name = "shop"
+		upstream = "http://127.0.0.1:7000"
+		route = [{match = "GET /{id}", action = "shop:Get", resource = "arn:aws:shop:::{id}"}]
+		listen = `
+	const production = "database_url = 'postgres://production'\ntls = {cert_file = 'c', key_file = 'k'}\n"
+	path := filepath.Join(t.TempDir(), "lockstep.toml")
+	if err := os.WriteFile(path, []byte("\uFEFF"+production+kept+`"127.0.0.1:9000"`), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	var notes strings.Builder
+	s, err := loadSettings(path, &notes)
+	if err != nil {
+		t.Fatal(err)
+	}
+	if !strings.Contains(notes.String(), "Ignoring database_url") || !strings.Contains(notes.String(), "Ignoring tls") {
+		t.Errorf("the user was told only %q", notes.String())
+	}
+	if len(s.gateways) != 1 || s.gateways[0].listen != "127.0.0.1:9000" {
+		t.Fatalf("gateways to balance: %v", s.gateways)
+	}
+	rendered, err := s.render([]string{"127.0.0.1:9001"})
+	got, want := config.Default(), config.Default()
+	if err := errors.Join(err, got.Decode(rendered), want.Decode([]byte(kept+`"127.0.0.1:9001"`))); err != nil {
+		t.Fatal(err)
+	}
+	if diff := cmp.Diff(want, got); diff != "" {
+		t.Error(diff)
+	}
+}
+
+func TestTheEnvFileKeepsValuesAsText(t *testing.T) {
+	const url = "postgres://u:it's $(false) `false` \\ \"a\"\n@host/db?a=1&b=2"
+	out, err := exec.Command("sh", "-c", string(info{DatabaseURL: url}.script())+`printf %s "$LOCKSTEP_DATABASE_URL"`).CombinedOutput()
+	if err != nil || string(out) != url {
+		t.Fatalf("the shell read %q: %v", out, err)
+	}
+}
