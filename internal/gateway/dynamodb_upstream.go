@@ -43,6 +43,12 @@ func (d *DynamoDB) send(ctx context.Context, operation string, body []byte) (rep
 		dynamodb.MissingToken, dynamodb.UnrecognizedClient:
 		// The caller cannot mend this, and the message may quote our session token.
 		return reply{}, d.upstreamFailure(fmt.Errorf("the upstream refused the AWS_* credentials for %s with %s", operation, errorType))
+	case "":
+		if answer.status == http.StatusBadRequest {
+			return reply{}, dynamodb.Errorf(dynamodb.Validation, "the upstream refused %s without saying why; it may not have that operation", operation)
+		} else if answer.status != http.StatusOK {
+			return reply{}, d.upstreamFailure(fmt.Errorf("%s got the status %d and no DynamoDB error", operation, answer.status))
+		}
 	}
 	return answer, nil
 }

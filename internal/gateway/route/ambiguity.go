@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -13,14 +14,17 @@ import (
 const maxPathBytes = 8 << 10
 
 // Frameworks that honour these would run another route than the one checked.
-var overrideHeaders = [...]string{"X-Http-Method-Override", "X-Http-Method", "X-Method-Override", "X-Rewrite-Url", "X-Original-Url"}
+var overrideHeaders = []string{"X-Http-Method-Override", "X-Http-Method", "X-Method-Override", "X-Rewrite-Url", "X-Original-Url"}
 
 func checkRequest(r *http.Request) error {
 	if !validMethod(r.Method) {
 		return errors.New("the method must be in upper case, and neither CONNECT nor TRACE")
 	}
-	for _, name := range overrideHeaders {
-		if r.Header[name] != nil {
+	for name := range r.Header {
+		if strings.Contains(name, "_") { // a hyphen, to CGI-style servers
+			name = http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
+		}
+		if slices.Contains(overrideHeaders, name) {
 			return fmt.Errorf("the header %s is not allowed", name)
 		}
 	}

@@ -14,25 +14,25 @@ const arn = "arn:aws:shop:::"
 func TestBadTablesNameTheRoute(t *testing.T) {
 	type rule = route.Rule
 	for cause, bad := range map[string]rule{
-		"match is required":       {Public: true},
-		"bad wildcard":            {Match: "/a/{b", Public: true},
-		"missing /":               {Match: "GET", Public: true},
-		"upper case":              {Match: "get /a", Public: true},
-		"lower case":              {Match: "Shop.test/a", Public: true},
-		"without a port":          {Match: "shop.test:80/a", Public: true},
-		"can match nothing":       {Match: "/a/../b", Public: true},
-		`overlaps route 1 ("GET`:  {Match: "/{kind}/7", Public: true},
-		"exactly one of public":   {Match: "/a"},
-		"needs exactly one":       {Match: "/a", Public: true, AnyPermission: []string{"x"}},
-		"must not be empty":       {Match: "/a", AllPermissions: []string{}},
-		"set together":            {Match: "/a", Action: "a:B"},
-		"must be set together":    {Match: "/a", Public: true, Resource: "*"},
-		"service:Name":            {Match: "/a", Action: "a:*", Resource: "*"},
-		"* or an ARN":             {Match: "/a/{id}", Action: "a:B", Resource: "{id}"},
-		"{ID}, which is not":      {Match: "/a/{id}", Action: "a:B", Resource: arn + "{ID}"},
-		"{$}, which is not":       {Match: "/a/{$}", Action: "a:B", Resource: arn + "{$}"},
-		"braces do not pair up":   {Match: "/a/{id}", Action: "a:B", Resource: arn + "{id"},
-		"neither is more specifi": {Match: "GET /orders/{other}", Public: true},
+		"match is required":      {Public: true},
+		"bad wildcard":           {Match: "/a/{b", Public: true},
+		"missing /":              {Match: "GET", Public: true},
+		"upper case":             {Match: "get /a", Public: true},
+		"lower case":             {Match: "Shop.test/a", Public: true},
+		"without a port":         {Match: "shop.test:80/a", Public: true},
+		"can match nothing":      {Match: "/a/../b", Public: true},
+		`overlaps route 1 ("GET`: {Match: "/{kind}/7", Public: true},
+		"exactly one of public":  {Match: "/a"},
+		"needs exactly one":      {Match: "/a", Public: true, AnyPermission: []string{"x"}},
+		"must not be empty":      {Match: "/a", AllPermissions: []string{}},
+		"set together":           {Match: "/a", Action: "a:B"},
+		"must be set together":   {Match: "/a", Public: true, Resource: "*"},
+		"service:Name":           {Match: "/a", Action: "a:*", Resource: "*"},
+		"* or an ARN":            {Match: "/a/{id}", Action: "a:B", Resource: "{id}"},
+		"{ID}, which is not":     {Match: "/a/{id}", Action: "a:B", Resource: arn + "{ID}"},
+		"{$}, which is not":      {Match: "/a/{$}", Action: "a:B", Resource: arn + "{$}"},
+		"braces do not pair up":  {Match: "/a/{id}", Action: "a:B", Resource: arn + "{id"},
+		"is more specific":       {Match: "GET /orders/{other}", Public: true},
 	} {
 		_, err := route.Compile([]rule{{Match: "GET /orders/{id}", Public: true}, bad})
 		if err == nil || !strings.Contains(err.Error(), cause) || !strings.Contains(err.Error(), `route 2 ("`+bad.Match) {
@@ -116,8 +116,10 @@ func TestFind(t *testing.T) {
 	if _, err := find(t, "GET h /"+strings.Repeat("a", 9000), nil); err == nil {
 		t.Error("a huge path was accepted")
 	}
-	if _, err := find(t, "POST h /orders/7", http.Header{"X-Http-Method-Override": {"GET"}}); err == nil {
-		t.Error("a method override was accepted")
+	for _, name := range []string{"X-Http-Method-Override", "X_http_method_override"} {
+		if _, err := find(t, "POST h /orders/7", http.Header{name: {"GET"}}); err == nil {
+			t.Errorf("%s was accepted", name)
+		}
 	}
 }
 
