@@ -73,11 +73,16 @@ func TestCommitsOutOfOrder(t *testing.T) {
 }
 
 // 1. A load reads the old value. 2. The change is confirmed. 3. A second caller
-// asks. 4. The load returns.
+// may ask, and must not join that load. 4. The load returns, and must not be kept.
 func TestLoadRacingAnInvalidation(t *testing.T) {
-	for name, change := range map[string]string{
-		"tag":       `UPDATE keys SET value = 'new' WHERE id = 'c'`,
-		"new epoch": `UPDATE keys SET value = 'new' WHERE id = 'c'; TRUNCATE lockstep.log`,
+	const change = `UPDATE keys SET value = 'new' WHERE id = 'c'`
+	for name, c := range map[string]struct {
+		sql          string
+		secondCaller bool
+	}{
+		"alone":           {sql: change},
+		"a second caller": {sql: change, secondCaller: true},
+		"a new epoch":     {sql: change + `; TRUNCATE lockstep.log`},
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t)
@@ -89,17 +94,19 @@ func TestLoadRacingAnInvalidation(t *testing.T) {
 			callers.Go(func() { reader.get("c") })
 			<-read
 
-			f.exec(change)
+			f.exec(c.sql)
 			writer.confirm()
-			misses := reader.keys.Stats().Misses
-			var late string
-			callers.Go(func() { late = reader.get("c") })
-			f.eventually("the second caller is waiting", func() bool { return reader.keys.Stats().Misses > misses })
+			if c.secondCaller {
+				misses := reader.keys.Stats().Misses
+				callers.Go(func() {
+					if got := reader.get("c"); got != "new" {
+						t.Errorf("the second caller got %q", got)
+					}
+				})
+				f.eventually("the second caller has asked", func() bool { return reader.keys.Stats().Misses > misses })
+			}
 			close(resume)
 			callers.Wait()
-			if late != "new" {
-				t.Errorf("the second caller got %q", late)
-			}
 			reader.want("c", "new")
 		})
 	}

@@ -193,3 +193,15 @@ func TestNodeRunsAsAnotherRole(t *testing.T) {
 	f.until(`count(*) > 0 FROM pg_stat_activity WHERE usename = '` + role + `'`)
 	f.check(r.Close())
 }
+
+// The log has nothing left for the replica to apply, but only because it was pruned.
+func TestPrunedChangeIsStillAwaited(t *testing.T) {
+	f := newFleet(t)
+	cfg := steady
+	cfg.Retention = 300 * time.Millisecond
+	writer := f.direct(cfg)
+	f.linked(cfg).link.Cut()
+	f.exec(`DELETE FROM keys WHERE id = 'a'`)
+	f.until(`NOT EXISTS (SELECT FROM lockstep.log)`)
+	writer.wantUnconfirmed()
+}
