@@ -112,7 +112,7 @@ func (s *syncLoop) read(ctx context.Context) (backstop.Batch, error) {
 	case ctx.Err() != nil:
 		// A backlog that the link cannot carry in time must end in a flush, not
 		// be tried for ever.
-		s.limit = max(s.limit/2, minBacklog)
+		s.limit = max(s.limit/4, minBacklog)
 	}
 	return batch, err
 }

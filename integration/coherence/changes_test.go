@@ -140,7 +140,7 @@ func TestEveryReplicaWritesAndConfirmsAtOnce(t *testing.T) {
 
 func TestFlushes(t *testing.T) {
 	f := newFleet(t)
-	r := f.direct(fanout.Config{})
+	r := f.direct(steady)
 	f.exec(`SELECT lockstep.invalidate('*')`)
 	r.confirm()
 	r.wantDropped("a")
@@ -148,7 +148,7 @@ func TestFlushes(t *testing.T) {
 
 	r.warm("a")
 	f.exec(`INSERT INTO lockstep.log (tag) SELECT 'other' FROM generate_series(0, 250000)`)
-	f.eventually("the backlog is confirmed", func() bool { return r.tryConfirm(patience) == nil })
+	r.confirm()
 	r.wantDropped("a")
 	r.wantFlushes(fanout.Flushes{Requested: 1, Backlog: 1})
 }

@@ -191,3 +191,18 @@ func TestExhaustedPoolStarvesNeitherLeaseNorConfirm(t *testing.T) {
 	time.Sleep(brief.Lease)
 	r.wantKept("b")
 }
+
+// Each read of the log times out until the replica stops asking for all of it.
+func TestBacklogThatCannotBeFetchedInTime(t *testing.T) {
+	f := newFleet(t)
+	r := f.direct(brief)
+	f.exec(`CREATE OR REPLACE FUNCTION lockstep.log_since(since pg_snapshot) RETURNS SETOF lockstep.log LANGUAGE sql STABLE AS $$
+			SELECT * FROM lockstep.log WHERE xid >= pg_snapshot_xmin(since) AND NOT pg_visible_in_snapshot(xid, since)
+			AND CASE WHEN tag = 'slow' THEN pg_sleep(5) IS NULL ELSE true END
+		$$`)
+	f.exec(`INSERT INTO lockstep.log (tag) SELECT CASE n WHEN 70000 THEN 'slow' ELSE 'other' END FROM generate_series(1, 70000) n`)
+	f.eventually("it has flushed and is leased", func() bool {
+		status := r.Status()
+		return status.Flushes.Backlog == 1 && status.Leased
+	})
+}
