@@ -36,7 +36,7 @@ func TestMain(m *testing.M) {
 	if len(os.Args) > 1 && os.Args[1] == "serve" {
 		os.Exit(cli.Run(context.Background(), os.Args[1:], cli.Process{Stdout: os.Stdout, Stderr: os.Stderr, LookupEnv: os.LookupEnv}))
 	}
-	_ = flag.Set("test.parallel", "8") // the tests mostly wait for tokens to age
+	_ = flag.Set("test.parallel", "3") // the tests mostly wait for tokens to age
 	pgtest.Main(m)
 }
 
@@ -53,7 +53,15 @@ func connect(t *testing.T, replicas int, lifespan time.Duration) fleet {
 	idp := startProvider(t, lifespan)
 	f := fleet{fleettest.Start(t, fleettest.Options{Replicas: replicas, TOML: "[connections]\ntimeout_seconds = 5"}), t, idp}
 	first, last := f.Replicas[0], f.Replicas[replicas-1]
-	_, err := client.Call[connections.Connection](t.Context(), first.Operator, http.MethodPut, connection, connections.Spec{
+	// Services hold tokens. Hashing a password on every replica would, under the
+	// race detector, starve all the fleets in this process.
+	service, err := client.Call[struct{ Token string }](t.Context(), first.Operator, http.MethodPost, "/service-accounts",
+		map[string]string{"name": "tester", "scope": "admin"})
+	f.must(err)
+	for _, r := range f.Replicas {
+		r.Operator.Token = service.Token
+	}
+	_, err = client.Call[connections.Connection](t.Context(), first.Operator, http.MethodPut, connection, connections.Spec{
 		ClientSecret: clientSecret,
 		Definition: oauth.Definition{
 			Grant: oauth.AuthorizationCode, AuthorizeURL: idp.url + "/authorize", TokenURL: idp.url + "/token",
@@ -94,7 +102,7 @@ func (f fleet) load() (stop func()) {
 					f.t.Errorf("%s: %v", r.ID(), err)
 					return
 				}
-				time.Sleep(10 * time.Millisecond)
+				time.Sleep(25 * time.Millisecond)
 			}
 		})
 	}
