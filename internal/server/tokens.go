@@ -34,7 +34,7 @@ func (s *Server) wireTokens(ctx context.Context) (err error) {
 		return fmt.Errorf("tokens: %w", err)
 	}
 	s.onClose(s.tokens.Close)
-	s.run.Auth.Tokens = s.tokens
+	s.run.Auth.Tokens, s.iam.WebIdentity = s.tokens, s.tokens.WebIdentity
 	s.tokens.AddRoutes(s.router)
 	s.admin.AddScope(s.tokens.JWKSScope())
 	s.jobs.Every("token_revocations", time.Hour, s.store.Catalog.PruneServiceTokens)

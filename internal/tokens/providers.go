@@ -110,7 +110,7 @@ func (s *Service) verifyProviders(ctx context.Context, token string) (*auth.Prin
 		return nil, apierr.Unauthenticated(apierr.CodeInvalidToken, "%v", err)
 	}
 	if err != nil {
-		return nil, keysUnavailable(err)
+		return nil, keysUnavailable(apierr.CodeUnavailable, err)
 	}
 	provider := s.providers[claims.Issuer]
 	// The issuer is part of the name, so that a subject can pass neither for
@@ -132,8 +132,8 @@ func (s *Service) verifyProviders(ctx context.Context, token string) (*auth.Prin
 	return p, nil
 }
 
-func keysUnavailable(cause error) error {
-	e := apierr.New(http.StatusServiceUnavailable, apierr.CodeUnavailable,
+func keysUnavailable(code string, cause error) error {
+	e := apierr.New(http.StatusServiceUnavailable, code,
 		"this replica cannot check the token now: it has no keys of the issuer that it may trust, or its database is out of reach")
 	e.Cause = cause
 	return e
