@@ -1,0 +1,131 @@
+package gateway_test
+
+import (
+	"bytes"
+	"net"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/child"
+	"github.com/lockstep-cache/lockstep/internal/client"
+	"github.com/lockstep-cache/lockstep/internal/fleettest"
+	"github.com/lockstep-cache/lockstep/internal/gateway/gatewaytest"
+	"github.com/lockstep-cache/lockstep/internal/ops"
+)
+
+// behind runs a real proxy on the manual's snippet, with only its ports changed,
+// and returns its URL. The snippet replaces SNIPPET in frame.
+func (s *shop) behind(t *testing.T, language, frame string, command ...string) string {
+	address, dir := gatewaytest.FreeAddress(t), t.TempDir()
+	port := func(url string) string { return url[strings.LastIndexByte(url, ':'):] }
+	snippet := strings.NewReplacer(":8000", port(address), ":8080", port(s.Replicas[1].URL()), ":7000", port(s.service)).
+		Replace(gatewaytest.Snippet(t, manual, language))
+	must(t, os.WriteFile(filepath.Join(dir, "config"), []byte(strings.Replace(frame, "SNIPPET", snippet, 1)), 0o600))
+
+	program, err := exec.LookPath(command[0])
+	if err != nil {
+		program = "/usr/sbin/" + command[0] // not on an ordinary user's PATH on Debian
+	}
+	var output bytes.Buffer
+	cmd := exec.Command(program, command[1:]...)
+	cmd.Dir, cmd.Stdout, cmd.Stderr, cmd.Env = dir, &output, &output, []string{"HOME=" + dir}
+	process, err := child.Start(cmd)
+	if err != nil {
+		t.Fatalf("this test needs %s installed: %v", command[0], err)
+	}
+	t.Cleanup(func() {
+		if process.Stop(syscall.SIGTERM, 10*time.Second); t.Failed() {
+			t.Log(output.String())
+		}
+	})
+	fleettest.Eventually(t, command[0]+" listens", func() bool {
+		select {
+		case <-process.Done():
+			t.Fatalf("%s exited: %v", command[0], process.Wait())
+		default:
+		}
+		conn, err := net.Dial("tcp", address)
+		return err == nil && conn.Close() == nil
+	})
+	return "http://" + address
+}
+
+const nginxFrame = `daemon off; master_process off; pid pid; error_log stderr; events {}
+http {
+	access_log off;
+	client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp;
+	SNIPPET
+}`
+
+func TestForwardAuth(t *testing.T) {
+	t.Parallel()
+	s := startShop(t, "trusted_proxies = ['127.0.0.1']", "[[gateway.route]]\nmatch = '/hooks/'\nauthenticated = true")
+	base := s.Replicas[1].URL() + "/v1/forward-auth/"
+	hook := s.serviceAccount(t, "hook", "webhook", `"allowed_paths": ["/hooks/a"], "ip_whitelist": ["203.0.113.9"]`)
+	fromWhitelist := header("X-Forwarded-For", "203.0.113.9")
+
+	for name, start := range map[string]func(*testing.T) string{
+		"nginx": func(t *testing.T) string {
+			return s.behind(t, "nginx", nginxFrame, "nginx", "-p", "./", "-c", "config", "-e", "stderr")
+		},
+		"caddy": func(t *testing.T) string {
+			return s.behind(t, "caddyfile", "{\nadmin off\n}\nSNIPPET", "caddy", "run", "--adapter", "caddyfile", "--config", "config")
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			url := start(t)
+			s.checkRoutes(t, url, name)
+			expect(t, 403, "POST", url+"/hooks/a", bearer(hook.Token), fromWhitelist) // the proxy must not pass on this claim
+		})
+	}
+
+	forwarded := func(method, uri string) option {
+		return func(r *http.Request) {
+			r.Header["X-Forwarded-Method"], r.Header["X-Forwarded-Host"], r.Header["X-Forwarded-Uri"] = []string{method}, []string{"shop.test"}, []string{uri}
+		}
+	}
+	t.Run("one convention each", func(t *testing.T) {
+		a := expect(t, 200, "GET", base+"traefik/orders?x=1", forwarded("GET", "/health"))
+		expectHeaders(t, a.header, "Lockstep-Principal", "anonymous", "Lockstep-Account", "none", "Lockstep-Scope", "none")
+		expect(t, 403, "GET", base+"traefik/orders", forwarded("POST", "/health"))
+		expect(t, 403, "GET", base+"traefik/orders/health")
+		expect(t, 403, "GET", base+"traefik/orders", forwarded("GET", "/health"), header("X-Forwarded-Uri", "/me"))
+		expect(t, 403, "GET", base+"traefik/orders", forwarded("GET", "http://shop.test/health"))
+		expect(t, 403, "GET", base+"traefik/orders", forwarded("GET", ""))
+		expect(t, 403, "GET", base+"nginx/orders", forwarded("GET", "/health"))
+		expect(t, 401, "GET", base+"envoy/orders/me", forwarded("GET", "/health"))
+		expect(t, 403, "GET", base+"apache/orders", forwarded("GET", "/health"))
+		expect(t, 403, "GET", base+"traefik/nothing", forwarded("GET", "/health"))
+	})
+
+	t.Run("envoy", func(t *testing.T) {
+		// Envoy keeps the client's method and Host, and puts our prefix before its path.
+		prefixed := func(r *http.Request) { r.URL.Path = "/v1/forward-auth/envoy/orders" + r.URL.Path }
+		url, admin := s.Replicas[1].URL(), signed(t, s.Admin(), "")
+		expect(t, 200, "GET", url+"/orders/7?x=1", admin, prefixed)
+		expect(t, 200, "PUT", url+"/me", header("X-Amz-Content-Sha256", gatewaytest.Hash("x")), signed(t, s.Admin(), "x"), prefixed)
+		expect(t, 403, "PUT", url+"/orders/7", admin, prefixed)
+		for _, path := range []string{"/me/../health", "//health", "/../../traefik/orders"} {
+			expect(t, 403, "GET", url+path, prefixed)
+		}
+	})
+
+	t.Run("a token's limits and revocation", func(t *testing.T) {
+		url := base + "envoy/orders/hooks/"
+		expectHeaders(t, expect(t, 200, "POST", url+"a", bearer(hook.Token), fromWhitelist).header, "Lockstep-Scope", "webhook")
+		expect(t, 403, "POST", url+"b", bearer(hook.Token), fromWhitelist)
+		expect(t, 403, "POST", url+"a", bearer(hook.Token), header("X-Forwarded-For", "203.0.113.9, 198.51.100.1"))
+		a := expect(t, 200, "POST", s.URLs["orders"][1]+"/hooks/a", bearer(hook.Token), fromWhitelist)
+		expectHeaders(t, a.seen.Header, "X-Forwarded-For", "203.0.113.9")
+
+		_, err := client.Call[ops.None](t.Context(), s.Replicas[0].Operator, http.MethodDelete, "/service-accounts/"+hook.ID, map[string]string{"reason": "test"})
+		must(t, err)
+		expect(t, 401, "POST", url+"a", bearer(hook.Token), fromWhitelist)
+	})
+}

@@ -1,0 +1,219 @@
+package gateway_test
+
+import (
+	"bufio"
+	"encoding/json"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"strings"
+	"testing"
+	"time"
+
+	v4 "github.com/aws/aws-sdk-go-v2/aws/signer/v4"
+	"golang.org/x/net/websocket"
+
+	"github.com/lockstep-cache/lockstep/internal/client"
+	"github.com/lockstep-cache/lockstep/internal/fleettest"
+	"github.com/lockstep-cache/lockstep/internal/gateway/gatewaytest"
+	"github.com/lockstep-cache/lockstep/internal/jwt/jwttest"
+	"github.com/lockstep-cache/lockstep/internal/oauthtest"
+	"github.com/lockstep-cache/lockstep/internal/ops"
+)
+
+// open returns a gateway that lets any valid credential through.
+func open(name, upstream, settings string) string {
+	return fmt.Sprintf("[[gateway]]\nname = %q\nupstream = %q\n%s\n[[gateway.route]]\nmatch = '/'\nauthenticated = true\n", name, upstream, settings)
+}
+
+func TestProxy(t *testing.T) {
+	t.Parallel()
+	service := serve(t, echo)
+	s := startShop(t, "", open("small", service, "max_signed_body_bytes = 16")+
+		open("lax", service+"/base", "pass_credential = true\npreserve_host = true\nallow_unsigned_payload = true\nservice = 'orders'\nexternal_host = 'shop.test'")+
+		open("crm", service, "connection = 'crm/main'"))
+	url, admin := s.URLs["orders"][1], s.Admin()
+
+	t.Run("routes", func(t *testing.T) { s.checkRoutes(t, url, "alice") })
+
+	t.Run("who is admitted", func(t *testing.T) {
+		expect(t, 403, "GET", url+"/me", signed(t, s.Stranger(t), ""))
+		expect(t, 401, "GET", url+"/me", func(r *http.Request) { r.SetBasicAuth(s.AdminUser, s.AdminPassword) })
+		expect(t, 403, "POST", url+"/orders", signed(t, admin, ""))
+		a := expect(t, 200, "POST", url+"/orders", bearer(s.serviceAccount(t, "root", "admin", "").Token))
+		expectHeaders(t, a.seen.Header, "Lockstep-Scope", "admin")
+		a = expect(t, 200, "GET", url+"/me", bearer(s.token(jwttest.Claims{"sub": "zoë 100%", "scope": "admin"})))
+		if got := a.seen.Header.Get("Lockstep-Principal"); !strings.HasSuffix(got, "zo%C3%AB%20100%25") {
+			t.Errorf("the principal is %q", got)
+		}
+		expectHeaders(t, a.seen.Header, "Lockstep-Scope", "none")
+	})
+
+	t.Run("headers", func(t *testing.T) {
+		a := expect(t, 200, "GET", url+"/me", signed(t, admin, ""), header("X-Forwarded-For", "203.0.113.9"), header("X_Forwarded_For", "203.0.113.9"),
+			header("X-Real-Ip", "203.0.113.9"), header("X-Forwarded-Proto", "https"), header("Connection", "Lockstep-Account, Upgrade"), header("Upgrade", "h2c"))
+		expectHeaders(t, a.seen.Header, "X-Forwarded-For", "127.0.0.1", "X_Forwarded_For", "", "X-Real-Ip", "", "X-Forwarded-Proto", "http",
+			"Lockstep-Account", fleettest.AccountID, "Upgrade", "")
+		expectHeaders(t, a.header, "Lockstep-Replica", "replica-1")
+	})
+
+	t.Run("signed bodies", func(t *testing.T) {
+		url := s.URLs["small"][0]
+		if a := expect(t, 200, "PUT", url, body("ten"), signed(t, admin, "ten")); a.seen.Body != "ten" {
+			t.Errorf("the service got %q", a.seen.Body)
+		}
+		expect(t, 401, "PUT", url, body("six"), signed(t, admin, "ten"))
+		expect(t, 401, "PUT", url, body("six"), header("X-Amz-Content-Sha256", gatewaytest.Hash("ten")), signed(t, admin, "ten"))
+		expect(t, 401, "PUT", url, signed(t, admin, ""), body("six"), func(r *http.Request) { r.ContentLength = -1 })
+		large := strings.Repeat("x", 17)
+		expect(t, 413, "PUT", url, body(large), signed(t, admin, large))
+		expect(t, 200, "PUT", url, body(large), bearer(s.token(nil)))
+	})
+
+	t.Run("presigned URL", func(t *testing.T) {
+		r, _ := http.NewRequest(http.MethodGet, url+"/orders/7?X-Amz-Expires=60&page=2", nil)
+		presigned, _, err := v4.NewSigner().PresignHTTP(t.Context(), admin, r, gatewaytest.Hash(""), "orders", "us-east-1", time.Now())
+		must(t, err)
+		if a := expect(t, 200, "GET", presigned); a.seen.URI != "/orders/7?page=2" {
+			t.Errorf("the service got %s", a.seen.URI)
+		}
+	})
+
+	t.Run("settings", func(t *testing.T) {
+		unsigned := func(host, service string) option {
+			return func(r *http.Request) {
+				r.Header.Set("X-Amz-Content-Sha256", "UNSIGNED-PAYLOAD")
+				r.Host = host
+				must(t, v4.NewSigner().SignHTTP(t.Context(), admin, r, "UNSIGNED-PAYLOAD", service, "us-east-1", time.Now()))
+				r.Host = "inner.test"
+			}
+		}
+		lax := s.URLs["lax"][0]
+		a := expect(t, 200, "PUT", lax+"/a%20b", body("any"), unsigned("shop.test", "orders"))
+		if a.seen.Body != "any" || a.seen.Host != "inner.test" || a.seen.URI != "/base/a%20b" || a.seen.Header.Get("Authorization") == "" {
+			t.Errorf("the service saw %+v", a.seen)
+		}
+		expect(t, 401, "PUT", lax, body("any"), unsigned("shop.test", "other"))
+		expect(t, 401, "PUT", s.URLs["small"][0], body("any"), unsigned("inner.test", "orders"))
+	})
+
+	t.Run("connection", func(t *testing.T) {
+		const path = "/management/connections/crm/main"
+		url, operator, caller := s.URLs["crm"][1], s.Replicas[0].Operator, signed(t, admin, "")
+		expect(t, 503, "GET", url, caller)
+		_, err := client.Call[json.RawMessage](t.Context(), operator, http.MethodPut, path, map[string]string{
+			"grant": "client_credentials", "token_url": oauthtest.Start(t, nil).TokenURL, "client_id": oauthtest.ClientID, "client_secret": oauthtest.ClientSecret,
+		})
+		must(t, err)
+		a := expect(t, 200, "GET", url, caller)
+		token, err := client.Get[map[string]string](t.Context(), operator, "/v1/connections/crm/main/token")
+		must(t, err)
+		expectHeaders(t, a.seen.Header, "Authorization", "Bearer "+token["access_token"])
+		expect(t, 401, "GET", url)
+
+		_, err = client.Call[ops.None](t.Context(), operator, http.MethodDelete, path, ops.None{})
+		must(t, err)
+		expect(t, 503, "GET", url, caller)
+		if strings.Contains(s.Logs(), oauthtest.Marker) {
+			t.Error("the connection's secret was logged")
+		}
+	})
+}
+
+func TestProxyStreams(t *testing.T) {
+	t.Parallel()
+	service := serve(t, func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/socket" {
+			websocket.Handler(func(c *websocket.Conn) { _, _ = io.Copy(c, c) }).ServeHTTP(w, r)
+			return
+		}
+		control := http.NewResponseController(w)
+		_ = control.EnableFullDuplex()
+		for lines := bufio.NewScanner(r.Body); lines.Scan(); _ = control.Flush() {
+			fmt.Fprintln(w, lines.Text())
+		}
+	})
+	s := startShop(t, "", open("live", service, ""))
+	url, token := s.URLs["live"][1], s.token(nil)
+
+	// converse gets each line back before it sends the next, which no buffering allows.
+	converse := func(t *testing.T, w io.Writer, r io.Reader) {
+		lines := bufio.NewReader(r)
+		for _, sent := range []string{"one\n", "two\n"} {
+			_, err := io.WriteString(w, sent)
+			must(t, err)
+			if got, err := lines.ReadString('\n'); got != sent {
+				t.Fatalf("sent %q, got %q, %v", sent, got, err)
+			}
+		}
+	}
+
+	t.Run("both ways", func(t *testing.T) {
+		upload, w := io.Pipe()
+		defer w.Close()
+		r, _ := http.NewRequestWithContext(t.Context(), http.MethodPost, url, io.MultiReader(strings.NewReader("\n"), upload))
+		bearer(token)(r)
+		response, err := patient.Do(r)
+		must(t, err)
+		defer response.Body.Close()
+		_, err = response.Body.Read(make([]byte, 1))
+		must(t, err)
+		converse(t, w, response.Body)
+	})
+
+	t.Run("WebSocket", func(t *testing.T) {
+		cfg, err := websocket.NewConfig("ws"+strings.TrimPrefix(url, "http")+"/socket", url)
+		must(t, err)
+		if _, err := cfg.DialContext(t.Context()); err == nil {
+			t.Fatal("upgraded without a credential")
+		}
+		cfg.Header.Set("Authorization", "Bearer "+token)
+		socket, err := cfg.DialContext(t.Context())
+		must(t, err)
+		defer socket.Close()
+		must(t, socket.SetDeadline(time.Now().Add(time.Minute)))
+		converse(t, socket, socket)
+
+		s.Replicas[1].Shutdown()
+		if _, err := io.ReadAll(socket); err != nil {
+			t.Errorf("the socket did not end with its replica: %v", err)
+		}
+	})
+}
+
+func TestProxyOutages(t *testing.T) {
+	t.Parallel()
+	mute, err := net.Listen("tcp", "127.0.0.1:0") // it never accepts, reads or answers
+	must(t, err)
+	defer mute.Close()
+	s := startShop(t, "[auth.cache.fanout]\nlease_seconds = 2",
+		open("dead", "http://"+gatewaytest.FreeAddress(t), "")+open("mute", "http://"+mute.Addr().String(), "timeout_seconds = 0.2"))
+	caller := bearer(s.token(nil))
+
+	expect(t, 502, "GET", s.URLs["dead"][0], caller)
+	expect(t, 504, "GET", s.URLs["mute"][0], caller)
+
+	// An upload larger than the sockets' buffers never reaches the wait for a reply.
+	conn, err := net.Dial("tcp", strings.TrimPrefix(s.URLs["mute"][0], "http://"))
+	must(t, err)
+	defer conn.Close()
+	must(t, conn.SetDeadline(time.Now().Add(time.Minute)))
+	go func() {
+		_, err := fmt.Fprintf(conn, "PUT / HTTP/1.1\r\nHost: h\r\nAuthorization: Bearer %s\r\nContent-Length: %d\r\n\r\n", s.token(nil), 1<<30)
+		for chunk := make([]byte, 1<<20); err == nil; {
+			_, err = conn.Write(chunk)
+		}
+	}()
+	if line, err := bufio.NewReader(conn).ReadString('\n'); !strings.Contains(line, " 504 ") {
+		t.Errorf("an upload that is never read got %q, %v", line, err)
+	}
+
+	r, url := s.Replicas[1], s.URLs["orders"][1]
+	expect(t, 200, "GET", url+"/me", signed(t, s.Admin(), ""))
+	r.Link.Cut()
+	fleettest.Eventually(t, "the lease is over", func() bool { return !r.Leased() })
+	expect(t, 200, "GET", url+"/health")
+	expect(t, 503, "GET", url+"/me", signed(t, s.Admin(), ""))
+	expect(t, 503, "GET", r.URL()+"/v1/forward-auth/envoy/orders/me", caller)
+}

@@ -1,0 +1,2 @@
+// Package dynamodb tests the DynamoDB gateway with the AWS SDK, in front of minidyn.
+package dynamodb

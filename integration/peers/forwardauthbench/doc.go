@@ -1,0 +1,2 @@
+// Package forwardauthbench measures forward-auth over HTTP against its rivals.
+package forwardauthbench
