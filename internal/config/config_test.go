@@ -5,6 +5,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -113,6 +114,26 @@ func TestFilesAsWindowsSavesThem(t *testing.T) {
 	for _, file := range []string{text, string(wide)} {
 		if c, err := load(t, file, nil); err != nil || c.Auth.Cache.MaxEntries != 7 {
 			t.Errorf("max_entries = %d, %v", c.Auth.Cache.MaxEntries, err)
+		}
+	}
+}
+
+func TestTheManualNamesEveryKey(t *testing.T) {
+	pages, err := filepath.Glob("../../docs/*.md")
+	if err != nil {
+		t.Fatal(err)
+	}
+	var manual []byte
+	for _, page := range pages {
+		text, err := os.ReadFile(page)
+		if err != nil {
+			t.Fatal(err)
+		}
+		manual = append(manual, text...)
+	}
+	for _, key := range Keys() {
+		if !regexp.MustCompile("(?m)(^|[`.[])" + lastPart(key) + "[]`. ]").Match(manual) {
+			t.Errorf("no page describes %s", key)
 		}
 	}
 }

@@ -1,0 +1,86 @@
+# Alerts for a Lockstep fleet, scraped as the job "lockstep". docs/telemetry.md explains the metrics.
+groups:
+  - name: lockstep
+    rules:
+      - alert: LockstepReplicaDown
+        expr: up{job="lockstep"} == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped"
+          description: It is down, the scrape token has expired, or it has lost Postgres and so cannot check that token.
+      - alert: LockstepNoLease
+        expr: lockstep_fanout_lease_remaining_seconds == 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} holds no lease"
+          description: Its sync loop is out of touch with Postgres, so it serves nothing from memory. Its log has the cause.
+      - alert: LockstepCannotDecide
+        expr: sum(rate(lockstep_decisions_total{outcome="unavailable"}[5m])) / sum(rate(lockstep_decisions_total[5m])) > 0.01
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: Over 1% of requests get 503
+          description: Check Postgres and the OIDC providers.
+      - alert: LockstepUnconfirmedChange
+        expr: increase(lockstep_fanout_confirm_duration_seconds_count{outcome="unconfirmed"}[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} committed a change that it could not confirm"
+          description: Run `lockstep cache confirm`, and look for a broken link to Postgres.
+      - alert: LockstepSlowConfirm
+        expr: histogram_quantile(0.5, sum by (le) (rate(lockstep_fanout_confirm_duration_seconds_bucket[10m]))) > 0.25
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: Most writes take over 250 ms to confirm
+          description: "`lockstep status` shows the replica that lags."
+      - alert: LockstepListenerDown
+        expr: lockstep_fanout_listener_up == 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} hears no notifications"
+          description: It polls, which is safe but slow. Behind PgBouncer, set listen_database_url.
+      - alert: LockstepNotifyQueueFilling
+        expr: max(lockstep_fanout_notify_queue_usage_ratio) > 0.1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: Postgres's NOTIFY queue is filling
+          description: Some session listens and does not read. Writes fail when the queue is full, so end that session.
+      - alert: LockstepFrequentFlushes
+        expr: sum by (instance, cause) (increase(lockstep_fanout_flushes_total[30m])) > 5
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps emptying its caches ({{ $labels.cause }})"
+          description: Each flush sends a burst of queries to Postgres.
+      - alert: LockstepStaleProviderKeys
+        expr: max by (issuer) (lockstep_oidc_jwks_age_seconds) > 3600 or max by (issuer) (min_over_time(lockstep_oidc_breaker_state[5m])) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "The keys of {{ $labels.issuer }} cannot be fetched"
+          description: Its tokens get 503 once the keys are older than max_stale_seconds.
+      - alert: LockstepConnectionFailing
+        expr: max(lockstep_credential_breaker_state{state="open"}) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: An outbound connection cannot refresh its token
+          description: "`lockstep connection list` shows which."
+      - alert: LockstepRotatedTokenUnstored
+        expr: |
+          increase(lockstep_credential_refreshes_total{outcome="unstored"}[10m]) > 0
+          or (lockstep_credential_refreshes_total{outcome="unstored"} > 0 unless lockstep_credential_refreshes_total offset 10m)
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} could not store a refreshed token"
+          description: It may hold the only copy. Do not kill it until Postgres is back.
+      - alert: LockstepCleanUpFailing
+        expr: sum by (task) (increase(lockstep_job_runs_total{outcome="failure"}[3h])) > 1
+        labels: {severity: warning}
+        annotations:
+          summary: "The clean-up {{ $labels.task }} keeps failing"
+          description: The replicas' logs have the cause.

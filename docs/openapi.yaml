@@ -1,0 +1,1085 @@
+openapi: 3.0.3
+info:
+  title: Lockstep
+  version: '1'
+  description: Every reply carries Lockstep-Replica. A call that changes something answers once the change is in force on
+    every replica. An operator is a name and password, or a service token of scope admin.
+  license:
+    name: Apache-2.0
+security:
+  - {operator: []}
+  - {token: []}
+paths:
+  /v1/authorize:
+    post:
+      tags: [Decisions]
+      summary: Decide on a request that a service received
+      security: []
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/AuthorizeRequest'}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Decision'}}
+        '401':
+          description: Not authenticated
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Decision'}}
+        '403':
+          description: Denied
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Decision'}}
+        '503':
+          description: Cannot tell
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Decision'}}
+        default: {$ref: '#/components/responses/Error'}
+  /v1/forward-auth/{proxy}/{gateway}:
+    parameters:
+      - name: proxy
+        in: path
+        required: true
+        schema: {type: string, enum: [nginx, traefik, caddy, envoy]}
+      - {name: gateway, in: path, required: true, schema: {type: string}}
+    get:
+      tags: [Decisions]
+      summary: Answer a proxy's check, by any method, with Lockstep-Principal, Lockstep-Account and Lockstep-Scope
+      security:
+        - {token: []}
+        - {sigv4: []}
+        - {}
+      responses:
+        '200':
+          description: OK
+        default: {$ref: '#/components/responses/Error'}
+  /:
+    post:
+      tags: [IAM]
+      summary: Call an action of the AWS IAM and STS Query APIs
+      security:
+        - {sigv4: []}
+      requestBody:
+        required: true
+        content:
+          application/x-www-form-urlencoded:
+            schema:
+              type: object
+              required: [Action]
+              properties:
+                Action: {type: string}
+                Version: {type: string}
+              additionalProperties: true
+      responses:
+        '200':
+          description: OK
+          content:
+            text/xml: {schema: {type: string}}
+        default:
+          description: An error in AWS's form
+          content:
+            text/xml: {schema: {type: string}}
+    get:
+      tags: [IAM]
+      summary: Call an action by a presigned URL
+      security:
+        - {sigv4: []}
+      parameters:
+        - {name: Action, in: query, schema: {type: string}}
+        - {name: Version, in: query, schema: {type: string}}
+      responses:
+        '200':
+          description: OK
+          content:
+            text/xml: {schema: {type: string}}
+        default:
+          description: An error in AWS's form
+          content:
+            text/xml: {schema: {type: string}}
+  /management/accounts/{id}/iam/{action}:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+      - {name: action, in: path, required: true, schema: {type: string}}
+    post:
+      tags: [IAM]
+      summary: Call an IAM action in any account, with AWS's parameter names as fields
+      requestBody:
+        required: false
+        content:
+          application/json: {schema: {type: object}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {type: object}}
+        default: {$ref: '#/components/responses/Error'}
+  /healthz:
+    get:
+      tags: [Fleet]
+      summary: Is the process alive?
+      security: []
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Health'}}
+        default: {$ref: '#/components/responses/Error'}
+  /readyz:
+    get:
+      tags: [Fleet]
+      summary: Does it hold a lease, and is it staying?
+      security: []
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Health'}}
+        default: {$ref: '#/components/responses/Error'}
+  /metrics:
+    get:
+      tags: [Fleet]
+      summary: Prometheus metrics, also for a readonly token
+      responses:
+        '200':
+          description: OK
+          content:
+            text/plain: {schema: {type: string}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/cluster:
+    get:
+      tags: [Fleet]
+      summary: List the live replicas
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Cluster'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/auth-cache-metrics:
+    get:
+      tags: [Fleet]
+      summary: This replica's cache counters
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/CacheMetrics'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/cache/confirm:
+    post:
+      tags: [Fleet]
+      summary: Wait until all that has committed is in force everywhere
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Confirmation'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/cache/invalidate:
+    post:
+      tags: [Fleet]
+      summary: Drop cached entries on every replica
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/Invalidation'}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Invalidated'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/audit:
+    get:
+      tags: [Fleet]
+      summary: List the audit trail, newest first
+      parameters:
+        - {name: account_id, in: query, schema: {type: string}}
+        - {name: before, in: query, schema: {type: integer}}
+        - {name: limit, in: query, schema: {type: integer}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [data]
+                properties:
+                  data: {type: array, items: {$ref: '#/components/schemas/AuditEntry'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/accounts:
+    post:
+      tags: [Accounts]
+      summary: Create an account, its user admin and a key
+      requestBody:
+        required: false
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/NewAccount'}}
+      responses:
+        '201':
+          description: Created
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/AdminKey'}}
+        default: {$ref: '#/components/responses/Error'}
+    get:
+      tags: [Accounts]
+      summary: List the accounts
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [data]
+                properties:
+                  data: {type: array, items: {$ref: '#/components/schemas/Account'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/accounts/{id}:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    delete:
+      tags: [Accounts]
+      summary: Delete an account and everything in it
+      responses:
+        '204':
+          description: Done
+        default: {$ref: '#/components/responses/Error'}
+  /management/accounts/{id}/admin-key:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    post:
+      tags: [Accounts]
+      summary: Restore the user admin's full access and give it a new key
+      responses:
+        '201':
+          description: Created
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/AdminKey'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/accounts/{id}/access-keys:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    post:
+      tags: [Accounts]
+      summary: Import an existing access key
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/KeyImport'}}
+      responses:
+        '201':
+          description: Created
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/ImportedKey'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/operators/{name}/password:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    put:
+      tags: [Accounts]
+      summary: Change an operator's password
+      security:
+        - {operator: []}
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/Password'}}
+      responses:
+        '204':
+          description: Done
+        default: {$ref: '#/components/responses/Error'}
+  /service-accounts:
+    post:
+      tags: [Tokens]
+      summary: Create a service account and its first token
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/NewServiceAccount'}}
+      responses:
+        '201':
+          description: Created
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/IssuedToken'}}
+        default: {$ref: '#/components/responses/Error'}
+    get:
+      tags: [Tokens]
+      summary: List the service accounts
+      parameters:
+        - {name: include, in: query, schema: {type: string}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [data]
+                properties:
+                  data: {type: array, items: {$ref: '#/components/schemas/ServiceAccount'}}
+        default: {$ref: '#/components/responses/Error'}
+  /service-accounts/{identity_id}:
+    parameters:
+      - {name: identity_id, in: path, required: true, schema: {type: string}}
+    get:
+      tags: [Tokens]
+      summary: Show a service account and its tokens
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/ServiceAccount'}}
+        default: {$ref: '#/components/responses/Error'}
+    delete:
+      tags: [Tokens]
+      summary: Revoke a service account and every token it ever had
+      requestBody:
+        required: false
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/Reason'}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Revoked'}}
+        default: {$ref: '#/components/responses/Error'}
+  /service-accounts/{identity_id}/tokens:
+    parameters:
+      - {name: identity_id, in: path, required: true, schema: {type: string}}
+    post:
+      tags: [Tokens]
+      summary: Issue one more token
+      responses:
+        '201':
+          description: Created
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/IssuedToken'}}
+        default: {$ref: '#/components/responses/Error'}
+  /tokens/{jti}:
+    parameters:
+      - {name: jti, in: path, required: true, schema: {type: string}}
+    delete:
+      tags: [Tokens]
+      summary: Revoke a token and those refreshed from it
+      requestBody:
+        required: false
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/Reason'}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Revoked'}}
+        default: {$ref: '#/components/responses/Error'}
+  /auth/refresh:
+    post:
+      tags: [Tokens]
+      summary: Get a new token like the one presented
+      security:
+        - {token: []}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/IssuedToken'}}
+        default: {$ref: '#/components/responses/Error'}
+  /executions/{execution_id}/tokens:
+    parameters:
+      - {name: execution_id, in: path, required: true, schema: {type: string}}
+    post:
+      tags: [Tokens]
+      summary: Issue an execution token, as an executor
+      security:
+        - {token: []}
+      requestBody:
+        required: false
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/NewExecutionToken'}}
+      responses:
+        '201':
+          description: Created
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/IssuedToken'}}
+        default: {$ref: '#/components/responses/Error'}
+  /executions/{execution_id}:
+    parameters:
+      - {name: execution_id, in: path, required: true, schema: {type: string}}
+    delete:
+      tags: [Tokens]
+      summary: End an execution and revoke its tokens
+      requestBody:
+        required: false
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/ExecutionEnd'}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Revoked'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/token-scopes:
+    get:
+      tags: [Tokens]
+      summary: List the scopes
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [data]
+                properties:
+                  data: {type: array, items: {$ref: '#/components/schemas/TokenScope'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/token-scopes/{name}:
+    parameters:
+      - {name: name, in: path, required: true, schema: {type: string}}
+    put:
+      tags: [Tokens]
+      summary: Add or replace a scope
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/ScopeDefinition'}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/TokenScope'}}
+        default: {$ref: '#/components/responses/Error'}
+    delete:
+      tags: [Tokens]
+      summary: Delete a scope
+      responses:
+        '204':
+          description: Done
+        default: {$ref: '#/components/responses/Error'}
+  /management/signing-keys:
+    get:
+      tags: [Tokens]
+      summary: List the signing keys
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [data]
+                properties:
+                  data: {type: array, items: {$ref: '#/components/schemas/SigningKey'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/signing-keys/rotate:
+    post:
+      tags: [Tokens]
+      summary: Replace the signing key
+      requestBody:
+        required: false
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/Rotation'}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Rotated'}}
+        default: {$ref: '#/components/responses/Error'}
+  /.well-known/jwks.json:
+    get:
+      tags: [Tokens]
+      summary: The public signing keys
+      security: []
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/KeySet'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/connections:
+    get:
+      tags: [Connections]
+      summary: List the connections
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [data]
+                properties:
+                  data: {type: array, items: {$ref: '#/components/schemas/Connection'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/connections/{kind}/{name}:
+    parameters:
+      - {name: kind, in: path, required: true, schema: {type: string}}
+      - {name: name, in: path, required: true, schema: {type: string}}
+    put:
+      tags: [Connections]
+      summary: Create or replace a connection
+      requestBody:
+        required: true
+        content:
+          application/json: {schema: {$ref: '#/components/schemas/ConnectionDefinition'}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Connection'}}
+        default: {$ref: '#/components/responses/Error'}
+    get:
+      tags: [Connections]
+      summary: Show a connection
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Connection'}}
+        default: {$ref: '#/components/responses/Error'}
+    delete:
+      tags: [Connections]
+      summary: Delete a connection and its token
+      responses:
+        '204':
+          description: Done
+        default: {$ref: '#/components/responses/Error'}
+  /management/connections/{kind}/{name}/connect:
+    parameters:
+      - {name: kind, in: path, required: true, schema: {type: string}}
+      - {name: name, in: path, required: true, schema: {type: string}}
+    post:
+      tags: [Connections]
+      summary: Begin an authorization-code flow
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Consent'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/connections/{kind}/{name}/events:
+    parameters:
+      - {name: kind, in: path, required: true, schema: {type: string}}
+      - {name: name, in: path, required: true, schema: {type: string}}
+    get:
+      tags: [Connections]
+      summary: List a connection's history, newest first
+      parameters:
+        - {name: limit, in: query, schema: {type: integer}}
+        - {name: since, in: query, schema: {type: string, format: date-time}}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [data]
+                properties:
+                  data: {type: array, items: {$ref: '#/components/schemas/Event'}}
+        default: {$ref: '#/components/responses/Error'}
+  /oauth/callback:
+    get:
+      tags: [Connections]
+      summary: Complete a flow, on any replica
+      security: []
+      parameters:
+        - {name: state, in: query, schema: {type: string}}
+        - {name: code, in: query, schema: {type: string}}
+        - {name: error, in: query, schema: {type: string}}
+      responses:
+        '200':
+          description: OK
+          content:
+            text/html: {schema: {type: string}}
+        default: {$ref: '#/components/responses/Error'}
+  /v1/connections/{kind}/{name}/token:
+    parameters:
+      - {name: kind, in: path, required: true, schema: {type: string}}
+      - {name: name, in: path, required: true, schema: {type: string}}
+    get:
+      tags: [Connections]
+      summary: Get the access token, as an operator or with lockstep:UseConnection
+      security:
+        - {operator: []}
+        - {token: []}
+        - {sigv4: []}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/AccessToken'}}
+        default: {$ref: '#/components/responses/Error'}
+components:
+  securitySchemes:
+    operator: {type: http, scheme: basic}
+    token: {type: http, scheme: bearer, bearerFormat: JWT}
+    sigv4:
+      type: apiKey
+      in: header
+      name: Authorization
+      description: AWS Signature Version 4
+  responses:
+    Error:
+      description: 400 bad input, 401 no valid credential, 403 not allowed, 404 no such thing, 409 conflict, 413 too large,
+        503 cannot tell or unconfirmed
+      content:
+        application/json: {schema: {$ref: '#/components/schemas/Error'}}
+  schemas:
+    Error:
+      type: object
+      additionalProperties: false
+      required: [error, message]
+      properties:
+        error: {type: string}
+        message: {type: string}
+    Health:
+      type: object
+      additionalProperties: false
+      required: [status]
+      properties:
+        status: {type: string}
+    Strings:
+      oneOf:
+        - {type: string}
+        - {type: array, items: {type: string}}
+    AuthorizeRequest:
+      type: object
+      additionalProperties: false
+      required: [method, url, action, resource]
+      properties:
+        method: {type: string}
+        url: {type: string}
+        headers: {type: object, additionalProperties: {$ref: '#/components/schemas/Strings'}}
+        action: {type: string}
+        resource: {type: string}
+        body_sha256: {type: string, description: 'Default: the hash of the empty body.'}
+        source_ip: {type: string}
+        account_id: {type: string, description: 'Default: the account that init made.'}
+        service: {type: string, description: 'The SigV4 signing name. Default: the action''s prefix.'}
+        context:
+          type: object
+          additionalProperties: {$ref: '#/components/schemas/Strings'}
+          description: Condition keys. Those that describe the principal are refused.
+    Decision:
+      type: object
+      additionalProperties: false
+      required: [decision, reason]
+      properties:
+        decision: {type: string, enum: [allow, deny, unauthenticated, unavailable]}
+        reason: {type: string}
+        principal: {$ref: '#/components/schemas/Principal'}
+        error: {type: string}
+        message: {type: string}
+    Principal:
+      type: object
+      additionalProperties: false
+      required: [type, id, name]
+      properties:
+        type: {type: string, enum: [user, assumed_role, operator, service_account, oidc]}
+        account_id: {type: string}
+        id: {type: string}
+        name: {type: string}
+        arn: {type: string}
+        scope: {type: string}
+        permissions: {type: array, items: {type: string}}
+    Cluster:
+      type: object
+      additionalProperties: false
+      required: [replicas, self]
+      properties:
+        replicas: {type: array, items: {$ref: '#/components/schemas/Replica'}}
+        self: {$ref: '#/components/schemas/ReplicaStatus'}
+    Replica:
+      type: object
+      additionalProperties: false
+      required: [id, listener]
+      properties:
+        id: {type: string}
+        address: {type: string}
+        version: {type: string}
+        self: {type: boolean}
+        joined_at: {type: string, format: date-time}
+        lease_ns: {type: integer}
+        lease_left_ns: {type: integer}
+        lag_ns: {type: integer}
+        listener: {type: string, enum: [connecting, listening, silent, down, closed]}
+        listener_cause: {type: string}
+        propagation_ns: {type: integer}
+        reconnects: {type: object, additionalProperties: {type: integer}}
+        catch_ups: {type: integer}
+        flushes: {type: object, additionalProperties: {type: integer}}
+    ReplicaStatus:
+      type: object
+      additionalProperties: false
+      required: [id, leased, listener]
+      properties:
+        id: {type: string}
+        address: {type: string}
+        version: {type: string}
+        leased: {type: boolean}
+        lease_ns: {type: integer}
+        lease_left_ns: {type: integer}
+        epoch: {type: string}
+        sync_error: {type: string}
+        listener: {type: string, enum: [connecting, listening, silent, down, closed]}
+        listener_cause: {type: string}
+        propagation_ns: {type: integer}
+        reconnects: {type: object, additionalProperties: {type: integer}}
+        catch_ups: {type: integer}
+        flushes: {type: object, additionalProperties: {type: integer}}
+    CacheMetrics:
+      type: object
+      additionalProperties: false
+      required: [credential, table_key_info, authz]
+      properties:
+        credential: {$ref: '#/components/schemas/CacheStats'}
+        table_key_info: {$ref: '#/components/schemas/CacheStats'}
+        authz: {type: object, additionalProperties: {$ref: '#/components/schemas/CacheStats'}}
+    CacheStats:
+      type: object
+      additionalProperties: false
+      required: [hits, stale_hits, misses, negative_hits, refresh_success, refresh_failure, refresh_skipped_inflight, refresh_dropped_epoch,
+        invalidations, entry_count, pass_through]
+      properties:
+        hits: {type: integer}
+        stale_hits: {type: integer}
+        misses: {type: integer}
+        negative_hits: {type: integer}
+        refresh_success: {type: integer}
+        refresh_failure: {type: integer}
+        refresh_skipped_inflight: {type: integer}
+        refresh_dropped_epoch: {type: integer}
+        invalidations: {type: integer}
+        entry_count: {type: integer}
+        pass_through: {type: boolean}
+    Confirmation:
+      type: object
+      additionalProperties: false
+      required: [confirmed]
+      properties:
+        confirmed: {type: boolean}
+    Invalidation:
+      type: object
+      additionalProperties: false
+      required: [scope]
+      properties:
+        scope:
+          type: string
+          enum: [all, account, credential, user, role, group_members, table_key_info, resource_tags, jwks]
+        selectors: {$ref: '#/components/schemas/Selectors'}
+        confirm: {type: boolean, description: Must be true for the scope all.}
+    Selectors:
+      type: object
+      description: A scope needs all of its selectors and takes no others.
+      additionalProperties: false
+      properties:
+        account_id: {type: string}
+        access_key_id: {type: string}
+        user_name: {type: string}
+        user_names: {type: array, items: {type: string}}
+        role_name: {type: string}
+        table_name: {type: string}
+        arn: {type: string}
+        issuer: {type: string}
+    Invalidated:
+      type: object
+      additionalProperties: false
+      required: [scope, invalidated]
+      properties:
+        scope: {type: string}
+        invalidated: {type: array, items: {type: string}, description: The names of the caches touched.}
+    AuditEntry:
+      type: object
+      additionalProperties: false
+      required: [id, occurred_at, actor, action]
+      properties:
+        id: {type: integer}
+        occurred_at: {type: string, format: date-time}
+        actor: {type: string}
+        action: {type: string}
+        account_id: {type: string}
+        target: {type: string}
+        detail: {type: object, additionalProperties: {type: string}}
+    NewAccount:
+      type: object
+      additionalProperties: false
+      properties:
+        account_id: {type: string, description: '12 digits. Default: random.'}
+        name: {type: string}
+    Account:
+      type: object
+      additionalProperties: false
+      required: [account_id, name, created_at]
+      properties:
+        account_id: {type: string}
+        name: {type: string}
+        created_at: {type: string, format: date-time}
+    AdminKey:
+      type: object
+      description: The secret is shown once.
+      additionalProperties: false
+      required: [account_id, name, user_name, access_key_id, secret_access_key]
+      properties:
+        account_id: {type: string}
+        name: {type: string}
+        user_name: {type: string}
+        access_key_id: {type: string}
+        secret_access_key: {type: string}
+    KeyImport:
+      type: object
+      additionalProperties: false
+      required: [user_name, access_key_id, secret_access_key]
+      properties:
+        user_name: {type: string}
+        access_key_id: {type: string}
+        secret_access_key: {type: string}
+    ImportedKey:
+      type: object
+      additionalProperties: false
+      required: [account_id, user_name, access_key_id]
+      properties:
+        account_id: {type: string}
+        user_name: {type: string}
+        access_key_id: {type: string}
+    Password:
+      type: object
+      additionalProperties: false
+      required: [password]
+      properties:
+        password: {type: string, description: At least 12 characters and at most 256 bytes.}
+    NewServiceAccount:
+      type: object
+      additionalProperties: false
+      required: [name, scope]
+      properties:
+        name: {type: string}
+        scope: {type: string}
+        description: {type: string}
+        ttl_days: {type: number}
+        ttl_seconds: {type: integer}
+        metadata: {type: object}
+        account_id: {type: string}
+    ServiceAccount:
+      type: object
+      additionalProperties: false
+      required: [identity_id, account_id, name, scope]
+      properties:
+        identity_id: {type: string}
+        account_id: {type: string}
+        name: {type: string}
+        scope: {type: string}
+        description: {type: string}
+        metadata: {type: object}
+        ttl_seconds: {type: integer}
+        user_id: {type: string}
+        execution_id: {type: string}
+        executor_id: {type: string}
+        created_at: {type: string, format: date-time}
+        created_by: {type: string}
+        expires_at: {type: string, format: date-time, nullable: true}
+        revoked_at: {type: string, format: date-time}
+        revoked_by: {type: string}
+        reason: {type: string}
+        tokens:
+          type: array
+          items: {$ref: '#/components/schemas/TokenRecord'}
+          description: Only when one service account is asked for.
+    TokenRecord:
+      type: object
+      additionalProperties: false
+      required: [jti, identity_id]
+      properties:
+        jti: {type: string}
+        identity_id: {type: string}
+        parent_jti: {type: string}
+        kid: {type: string}
+        last_four: {type: string}
+        issued_at: {type: string, format: date-time}
+        expires_at: {type: string, format: date-time}
+        revoked_at: {type: string, format: date-time}
+        revoked_by: {type: string}
+        reason: {type: string}
+    IssuedToken:
+      type: object
+      description: The token is shown once.
+      additionalProperties: false
+      required: [identity_id, name, scope, token, jti, expires_at]
+      properties:
+        identity_id: {type: string}
+        name: {type: string}
+        scope: {type: string}
+        token: {type: string}
+        jti: {type: string}
+        expires_at: {type: string, format: date-time}
+        warning: {type: string}
+    Reason:
+      type: object
+      additionalProperties: false
+      properties:
+        reason: {type: string}
+    Revoked:
+      type: object
+      additionalProperties: false
+      required: [revoked_tokens]
+      properties:
+        revoked_tokens: {type: integer}
+    NewExecutionToken:
+      type: object
+      additionalProperties: false
+      properties:
+        timeout_seconds: {type: integer}
+        metadata: {type: object}
+    ExecutionEnd:
+      type: object
+      additionalProperties: false
+      properties:
+        reason: {type: string}
+        account_id: {type: string}
+    ScopeDefinition:
+      type: object
+      additionalProperties: false
+      required: [policy]
+      properties:
+        policy: {type: object}
+        description: {type: string}
+        default_ttl_days: {type: number}
+        max_ttl_days: {type: number}
+        refreshes: {type: boolean}
+    TokenScope:
+      type: object
+      additionalProperties: false
+      required: [name]
+      properties:
+        name: {type: string}
+        description: {type: string}
+        policy: {type: object}
+        default_ttl_seconds: {type: integer}
+        max_ttl_seconds: {type: integer}
+        refreshes: {type: boolean}
+        built_in: {type: boolean}
+    SigningKey:
+      type: object
+      additionalProperties: false
+      required: [kid, signs, created_at]
+      properties:
+        kid: {type: string}
+        signs: {type: boolean}
+        created_at: {type: string, format: date-time}
+    Rotation:
+      type: object
+      additionalProperties: false
+      properties:
+        revoke_old: {type: boolean}
+        reason: {type: string}
+    Rotated:
+      type: object
+      additionalProperties: false
+      required: [kid]
+      properties:
+        kid: {type: string}
+        revoked_tokens: {type: integer}
+    KeySet:
+      type: object
+      additionalProperties: false
+      required: [keys]
+      properties:
+        keys: {type: array, items: {type: object}}
+    ConnectionDefinition:
+      type: object
+      additionalProperties: false
+      required: [grant, token_url, client_id]
+      properties:
+        grant: {type: string, enum: [authorization_code, client_credentials]}
+        authorize_url: {type: string}
+        token_url: {type: string}
+        client_id: {type: string}
+        client_auth: {type: string, enum: [basic, post]}
+        scopes: {type: array, items: {type: string}}
+        token_params: {type: object, additionalProperties: {type: string}}
+        account_id: {type: string}
+        client_secret: {type: string}
+    Connection:
+      type: object
+      additionalProperties: false
+      required: [kind, name, grant, token_url, client_id, status]
+      properties:
+        kind: {type: string}
+        name: {type: string}
+        grant: {type: string, enum: [authorization_code, client_credentials]}
+        authorize_url: {type: string}
+        token_url: {type: string}
+        client_id: {type: string}
+        client_auth: {type: string, enum: [basic, post]}
+        scopes: {type: array, items: {type: string}}
+        token_params: {type: object, additionalProperties: {type: string}}
+        account_id: {type: string}
+        arn: {type: string}
+        has_client_secret: {type: boolean}
+        status: {type: string, enum: [not_connected, pending, connected, failing]}
+        granted_scope: {type: string}
+        has_refresh_token: {type: boolean}
+        expires_at: {type: string, format: date-time}
+        refresh_expires_at: {type: string, format: date-time}
+        next_refresh_at: {type: string, format: date-time}
+        failures: {type: integer}
+        breaker_open: {type: boolean}
+        last_error: {type: string}
+        created_at: {type: string, format: date-time}
+        updated_at: {type: string, format: date-time}
+    Consent:
+      type: object
+      additionalProperties: false
+      required: [authorize_url, redirect_uri]
+      properties:
+        authorize_url: {type: string}
+        redirect_uri: {type: string}
+    Event:
+      type: object
+      additionalProperties: false
+      required: [id, occurred_at, connection_kind, connection_name, event_type, actor]
+      properties:
+        id: {type: integer}
+        occurred_at: {type: string, format: date-time}
+        connection_kind: {type: string}
+        connection_name: {type: string}
+        event_type: {type: string}
+        actor: {type: string}
+        idp_host: {type: string}
+        detail: {$ref: '#/components/schemas/EventDetail'}
+    EventDetail:
+      type: object
+      additionalProperties: false
+      properties:
+        scope: {type: string}
+        has_refresh_token: {type: boolean}
+        before: {$ref: '#/components/schemas/Expiries'}
+        after: {$ref: '#/components/schemas/Expiries'}
+        rotated: {type: boolean}
+        duration_ms: {type: integer}
+        error_code: {type: string}
+        error_class: {type: string}
+        reason: {type: string}
+    Expiries:
+      type: object
+      additionalProperties: false
+      properties:
+        expires_at: {type: string, format: date-time}
+        refresh_expires_at: {type: string, format: date-time}
+    AccessToken:
+      type: object
+      additionalProperties: false
+      required: [access_token]
+      properties:
+        access_token: {type: string}
+        expires_at: {type: string, format: date-time}
