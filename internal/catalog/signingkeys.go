@@ -10,9 +10,6 @@ import (
 // SigningKeysTag covers the list of signing keys.
 const SigningKeysTag = "signing-keys"
 
-// SigningKeyTag covers one signing key.
-func SigningKeyTag(id string) string { return "signing-key:" + id }
-
 // SealedSigningKeys is where the private signing key is kept.
 var SealedSigningKeys = SealedColumn{"lockstep_iam.signing_keys", "private_key", `'` + signingKeyBinding + `' || id`}
 

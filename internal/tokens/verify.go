@@ -109,7 +109,7 @@ func (s *Service) loadStanding(ctx context.Context, jti string, e *cache.Entry) 
 	if err != nil {
 		return nil, auth.Absent(err)
 	}
-	e.Tag(catalog.AccountTag(a.AccountID), catalog.SigningKeyTag(t.KeyID), catalog.TokenScopeTag(a.Scope))
+	e.Tag(catalog.AccountTag(a.AccountID), catalog.SigningKeysTag, catalog.TokenScopeTag(a.Scope))
 	keys, err := s.keys.Get(ctx, struct{}{})
 	if err != nil {
 		return nil, err

@@ -72,7 +72,7 @@ CREATE TABLE lockstep_iam.oidc_keys (
     unchecked boolean NOT NULL DEFAULT false
 );
 
-SELECT lockstep.watch('lockstep_iam.signing_keys', 'signing-keys', 'signing-key:{id}');
+SELECT lockstep.watch('lockstep_iam.signing_keys', 'signing-keys');
 SELECT lockstep.watch('lockstep_iam.token_scopes', 'token-scope:{name}');
 SELECT lockstep.watch('lockstep_iam.service_accounts', 'service-account:{id}');
 SELECT lockstep.watch('lockstep_iam.service_tokens', 'service-token:{id}');
