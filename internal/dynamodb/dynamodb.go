@@ -88,5 +88,5 @@ type Access struct {
 	index      string
 	conditions map[string][]string // by lower-case key
 	keys       []map[string]*value // for each item addressed, the attributes that may hold its key
-	only       []string            // if not nil, the attributes that the reply may hold
+	only       []string            // if not nil, the attributes that the reply may hold, sorted
 }

@@ -27,8 +27,9 @@ type expression struct {
 // expression parses the parameter of that name.
 func (a *analysis) expression(members map[string]*value, parameter string) expression {
 	text := a.text(a.required(members, parameter), parameter)
-	names := a.object(members["ExpressionAttributeNames"], "ExpressionAttributeNames")
-	for alias := range names {
+	names := map[string]string{} // decoded once, however often the text repeats one
+	for alias, name := range a.object(members["ExpressionAttributeNames"], "ExpressionAttributeNames") {
+		names[alias] = a.text(name, "an expression attribute name")
 		// A server that took "a" for an alias would read another attribute than "a".
 		if !strings.HasPrefix(alias, "#") {
 			a.fail(Validation, "the expression attribute name %.64q must start with #", alias)
@@ -39,7 +40,7 @@ func (a *analysis) expression(members map[string]*value, parameter string) expre
 			a.fail(Validation, "the expression attribute value %.64q must start with a colon", placeholder)
 		}
 	}
-	e, err := parseExpression(parameter, text, func(alias string) string { return a.text(names[alias], "an expression attribute name") })
+	e, err := parseExpression(parameter, text, func(alias string) string { return names[alias] })
 	if err != nil {
 		a.fail(Validation, "Invalid %s: %v", parameter, err)
 	}

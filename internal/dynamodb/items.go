@@ -89,7 +89,7 @@ func (a *analysis) attributes(access *Access, members map[string]*value) {
 // selection works out dynamodb:Select for a read.
 func (a *analysis) selection(access *Access, members map[string]*value) {
 	if v := members["AttributesToGet"]; v != nil {
-		access.only = a.texts(v, "AttributesToGet")
+		access.only = distinct(a.texts(v, "AttributesToGet"))
 		a.count(len(access.only), maxMembers, "AttributesToGet")
 		access.name(access.only...)
 	}

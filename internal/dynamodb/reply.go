@@ -80,7 +80,10 @@ func (c *Call) EditReply(reply []byte) ([]byte, error) {
 		}
 		batch := r.object(part(members["Responses"]), "Responses")[access.Table]
 		for _, item := range slices.Concat([]*value{members["Item"]}, r.list(part(members["Items"]), "Items"), r.list(part(batch), "Responses")) {
-			maps.DeleteFunc(r.object(part(item), "an item"), func(name string, _ *value) bool { return !slices.Contains(access.only, name) })
+			maps.DeleteFunc(r.object(part(item), "an item"), func(name string, _ *value) bool {
+				_, asked := slices.BinarySearch(access.only, name)
+				return !asked
+			})
 		}
 	}
 	if r.err != nil {
