@@ -7,6 +7,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/apierr"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/console/ui"
+	"github.com/lockstep-cache/lockstep/internal/iam"
 	"github.com/lockstep-cache/lockstep/internal/ops"
 )
 
@@ -51,40 +52,58 @@ func keyShownOnce(accountID, user, id, secret string) ui.Outcome {
 		[]ui.Fact{fact("Access key ID", ui.Text(id)), fact("Secret access key", ui.Text(secret))}, accountURL(accountID, "users", user))
 }
 
-// account returns the account that the route names.
-func (v *visit) account() (catalog.Account, error) {
-	id := v.named("account")
+// accountVisit is a visit to a page of one account.
+type accountVisit struct {
+	*visit
+	account catalog.Account
+	// as is the operator, acting in that account.
+	as iam.Caller
+}
+
+// inAccount adapts a page whose route names an account.
+func inAccount(build func(accountVisit) (*ui.Page, error)) page {
+	return func(v *visit) (*ui.Page, error) {
+		in, err := v.enter(v.named("account"))
+		if err != nil {
+			return nil, err
+		}
+		return build(in)
+	}
+}
+
+func (v *visit) enter(id string) (accountVisit, error) {
 	accounts, err := v.Admin.Accounts(v.ctx, v.caller, ops.None{})
 	if err != nil {
-		return catalog.Account{}, err
+		return accountVisit{}, err
 	}
 	i := slices.IndexFunc(accounts.Data, func(a catalog.Account) bool { return a.ID == id })
 	if i < 0 {
-		return catalog.Account{}, apierr.NotFound("The account %s cannot be found.", id)
+		return accountVisit{}, apierr.NotFound("The account %s cannot be found.", id)
 	}
-	return accounts.Data[i], nil
+	return accountVisit{v, accounts.Data[i], iam.Caller{Caller: v.caller, AccountID: id}}, nil
 }
 
-// accountTab returns the start of one of the pages of an account.
-func (v *visit) accountTab(a catalog.Account) *ui.Page {
+func (v accountVisit) url(below ...string) string { return accountURL(v.account.ID, below...) }
+
+// trail leads to one of the account's tabs.
+func (v accountVisit) trail(tab string) []ui.Link {
+	return []ui.Link{link("Accounts", accountsPath), link(v.account.Name, v.url("users")), link(capital(tab), v.url(tab))}
+}
+
+// tab returns the start of one of the account's own pages.
+func (v accountVisit) tab(current string) *ui.Page {
 	p := &ui.Page{
-		Title: a.Name, Lead: "Account " + a.ID, Trail: []ui.Link{link("Accounts", accountsPath)},
-		Actions: []ui.Link{link("Audit trail", auditURL(a.ID))},
+		Title: v.account.Name, Lead: "Account " + v.account.ID, Trail: []ui.Link{link("Accounts", accountsPath)},
+		Actions: []ui.Link{link("Audit trail", auditURL(v.account.ID))},
 	}
-	for _, tab := range [][2]string{
-		{"Users", "users"}, {"Groups", "groups"}, {"Roles", "roles"}, {"Policies", "policies"}, {"Resource tags", "tags"}, {"Settings", "settings"},
-	} {
-		target := accountURL(a.ID, tab[1])
-		p.Tabs = append(p.Tabs, ui.Link{Text: tab[0], URL: target, Current: target == v.r.URL.Path})
+	for _, tab := range []string{"users", "groups", "roles", "policies", "settings"} {
+		p.Tabs = append(p.Tabs, ui.Link{Text: capital(tab), URL: v.url(tab), Current: tab == current})
 	}
 	return p
 }
 
-func accountSettingsPage(v *visit) (*ui.Page, error) {
-	a, err := v.account()
-	if err != nil {
-		return nil, err
-	}
+func accountSettingsPage(v accountVisit) (*ui.Page, error) {
+	a := v.account
 	ref := admin.AccountRef{AccountID: a.ID}
 	recovery := &ui.Form{
 		ID: "admin-key", Submit: "Reset", Subject: "the user admin",
@@ -106,7 +125,7 @@ func accountSettingsPage(v *visit) (*ui.Page, error) {
 			return then(inForce("Deleted the account %s.", a.Name), accountsPath), err
 		},
 	}
-	return v.accountTab(a).Add(
+	return v.tab("settings").Add(
 		ui.Section{Facts: []ui.Fact{fact("Name", ui.Text(a.Name)), fact("ID", ui.Mono(a.ID)), fact("Created", ui.Time(a.CreatedAt))}},
 		ui.Section{Title: "Locked out?", Note: "Restore the user admin and give it a new key.", Half: true, Forms: forms(recovery)},
 		ui.Section{Title: "Delete this account", Note: "Every credential in it stops working at once.", Half: true, Forms: forms(deletion)},

@@ -16,6 +16,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/console/signin"
 	"github.com/lockstep-cache/lockstep/internal/console/ui"
 	"github.com/lockstep-cache/lockstep/internal/console/vitals"
+	"github.com/lockstep-cache/lockstep/internal/iam"
 	"github.com/lockstep-cache/lockstep/internal/tokens"
 )
 
@@ -38,6 +39,7 @@ type Config struct {
 	SignIn      *signin.Service
 	Vitals      *vitals.Monitor
 	Admin       *admin.Service
+	IAM         *iam.Service
 	Tokens      *tokens.Service
 	Connections *connections.Service
 
@@ -65,22 +67,34 @@ func New(cfg Config) (http.Handler, error) {
 	c.mux.Handle("GET "+Root+"/{$}", http.RedirectHandler(Root, http.StatusSeeOther))
 	c.mux.Handle(signInPath, c.open(signInPage))
 	c.mux.Handle("POST "+Root+"/logout", c.guarded((*visit).signOut))
-	for pattern, build := range map[string]page{
-		Root:                                 fleetPage,
-		cachePath:                            cachePage,
-		accountsPath:                         accountsPage,
-		accountsPath + "/{account}/settings": accountSettingsPage,
-		serviceAccountsPath:                  serviceAccountsPage,
-		serviceAccountsPath + "/{id}":        serviceAccountPage,
-		connectionsPath:                      connectionsPage,
-		connectionsPath + "/{kind}/{name}":   connectionPage,
-		auditPath:                            auditPage,
-		Root + "/password":                   passwordPage,
-		Root + "/":                           missingPage,
-	} {
+	for pattern, build := range pages() {
 		c.mux.Handle(pattern, c.guarded(func(v *visit) { v.serve(build) }))
 	}
 	return c, nil
+}
+
+func pages() map[string]page {
+	const account = accountsPath + "/{account}"
+	return map[string]page{
+		Root:                        fleetPage,
+		cachePath:                   cachePage,
+		auditPath:                   auditPage,
+		accountsPath:                accountsPage,
+		account:                     inAccount(identitiesPage),
+		account + "/{kinds}":        inAccount(identitiesPage),
+		account + "/{kinds}/{name}": inAccount(identityPage),
+		account + "/{kinds}/{name}/policies/{policy}": inAccount(inlinePolicyPage),
+		account + "/policies":                         inAccount(policiesPage),
+		account + "/policies/{name}":                  inAccount(policyPage),
+		account + "/settings":                         inAccount(accountSettingsPage),
+		simulatorPath:                                 simulatorPage,
+		serviceAccountsPath:                           serviceAccountsPage,
+		serviceAccountsPath + "/{id}":                 serviceAccountPage,
+		connectionsPath:                               connectionsPage,
+		connectionsPath + "/{kind}/{name}":            connectionPage,
+		Root + "/password":                            passwordPage,
+		Root + "/":                                    missingPage,
+	}
 }
 
 // ServeHTTP sets the headers first, so that redirects and errors carry them too.

@@ -86,7 +86,7 @@ func (v *visit) newServiceAccountForm(scopes []catalog.TokenScope) *ui.Form {
 func tokenShownOnce(t tokens.Issued) ui.Outcome {
 	o := shownOnce("New token for "+t.Name, []ui.Fact{fact("Scope", ui.Mono(t.Scope)), fact("Expires", ui.Time(t.ExpiresAt))},
 		[]ui.Fact{fact("Token", ui.Text(t.Token))}, under(serviceAccountsPath, t.IdentityID))
-	if t.Warning != "" {
+	if o.Page != nil && t.Warning != "" {
 		o.Page.Notices = []ui.Notice{{Tone: ui.Warning, Text: t.Warning}}
 	}
 	return o
@@ -127,7 +127,7 @@ func serviceAccountPage(v *visit) (*ui.Page, error) {
 	}
 	p := (&ui.Page{Title: a.Name, Lead: a.Description, Trail: []ui.Link{link("Service accounts", serviceAccountsPath)}}).Add(about, issued)
 	if len(a.Metadata) > len("{}") {
-		p.Add(ui.Section{Title: "Metadata", Code: ui.Lines(indented(string(a.Metadata)), 0, 0)})
+		p.Add(ui.Section{Title: "Metadata", Code: indented(string(a.Metadata))})
 	}
 	return p, nil
 }

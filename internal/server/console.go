@@ -15,7 +15,7 @@ func (s *Server) wireConsole(context.Context) error {
 	s.onClose(monitor.Close)
 	handler, err := console.New(console.Config{
 		Router: s.router, SignIn: signin.New(s.run, s.store.Keys), Vitals: monitor,
-		Admin: s.admin, Tokens: s.tokens, Connections: s.connections,
+		Admin: s.admin, IAM: s.iam, Tokens: s.tokens, Connections: s.connections,
 		ReplicaID: s.id, ExternalURL: s.cfg.ExternalURL, Logger: s.log,
 	})
 	if err != nil {

@@ -54,10 +54,14 @@ type Section struct {
 	Facts   []Fact
 	Secrets []Fact
 	Table   *Table
-	Code    []Line
-	Links   []Link
-	Forms   []*Form
+	// Code is a document, shown with line numbers.
+	Code  string
+	Links []Link
+	Forms []*Form
 }
+
+// Lines returns the lines of Code.
+func (s Section) Lines() []string { return strings.Split(strings.TrimSpace(s.Code), "\n") }
 
 // Stat is a headline figure.
 type Stat struct {
@@ -98,22 +102,6 @@ func Columns(titles ...string) []Column {
 
 // Add appends a row.
 func (t *Table) Add(cells ...Cell) { t.Rows = append(t.Rows, cells) }
-
-// Line is one line of a document.
-type Line struct {
-	Text   string
-	Marked bool
-}
-
-// Lines splits a document, and marks the lines from first to last, counting from 1.
-func Lines(document string, first, last int) []Line {
-	var lines []Line
-	for line := range strings.Lines(document) {
-		n := len(lines) + 1
-		lines = append(lines, Line{strings.TrimRight(line, "\r\n"), first <= n && n <= last})
-	}
-	return lines
-}
 
 // Add appends sections.
 func (p *Page) Add(sections ...Section) *Page {
