@@ -1,0 +1,169 @@
+//go:build unix
+
+package faults
+
+import (
+	"context"
+	"crypto/rand"
+	"encoding/base64"
+	"encoding/json"
+	"fmt"
+	"net/http"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"slices"
+	"testing"
+	"time"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/lockstep-cache/lockstep/internal/admin"
+	"github.com/lockstep-cache/lockstep/internal/child"
+	"github.com/lockstep-cache/lockstep/internal/client"
+	"github.com/lockstep-cache/lockstep/internal/faultlink"
+	"github.com/lockstep-cache/lockstep/internal/pgtest"
+)
+
+const (
+	shortLease = time.Second
+	longLease  = 3 * time.Second
+	// retention outlasts a link fault, so that the replica replays and does not flush.
+	retention = 3 * time.Second
+
+	// patience bounds every wait. It is long because test machines are busy.
+	patience = 2 * time.Minute
+)
+
+// setup says what a fleet runs.
+type setup struct {
+	binary      string
+	env         []string     // further settings of every replica
+	withStandby bool         // a promotion needs one
+	tamper      func(*fleet) // runs between init and the first replica
+}
+
+// A fleet is Postgres, the replicas and the record of what they were asked.
+// Only the test's own goroutine may call a method that can fail the test.
+type fleet struct {
+	recorder
+	setup
+	t *testing.T
+
+	primary, standby *pgtest.Server
+	url              string        // names the primary and the standby
+	admin            *pgxpool.Pool // the superuser's, beside every link
+	operator         client.Client
+	replicas         []*replica
+	logs             string
+}
+
+func startFleet(t *testing.T, s setup) *fleet {
+	f := &fleet{recorder: recorder{began: time.Now()}, setup: s, t: t, logs: t.ArtifactDir()}
+	f.primary = pgtest.Start(t,
+		pgtest.Setting("max_connections", "70"),
+		pgtest.Setting("superuser_reserved_connections", "10"),
+		pgtest.Setting("wal_retrieve_retry_interval", "100ms"))
+	f.url = f.primary.Database(t)
+	adminURL := pgtest.Superuser(t, f.url)
+	if s.withStandby {
+		f.standby = f.primary.Standby(t)
+		f.url = pgtest.MultiHost(t, f.url, f.primary, f.standby)
+		adminURL = pgtest.MultiHost(t, adminURL, f.primary, f.standby)
+	}
+	f.admin = pgtest.Pool(t, adminURL+"&pool_max_conns=4")
+
+	key := make([]byte, 32)
+	rand.Read(key)
+	f.env = append([]string{
+		"LOCKSTEP_MASTER_KEY=" + base64.StdEncoding.EncodeToString(key),
+		// Nothing expires during a run, so only an invalidation can remove what is stale.
+		"LOCKSTEP_AUTH_CACHE_TTL_SECONDS=86400",
+		"LOCKSTEP_AUTH_CACHE_SOFT_TTL_SECONDS=86400",
+		"LOCKSTEP_AUTH_CACHE_NEGATIVE_TTL_SECONDS=86400",
+		fmt.Sprint("LOCKSTEP_AUTH_CACHE_FANOUT_RETENTION_SECONDS=", retention.Seconds()),
+	}, s.env...)
+	f.initialize()
+	if s.tamper != nil {
+		s.tamper(f)
+	}
+	for i := range replicaCount {
+		r := &replica{name: fmt.Sprint("replica-", i), link: faultlink.New(t, f.url), bell: faultlink.New(t, f.url)}
+		f.replicas = append(f.replicas, r)
+		f.launch(r, launch{})
+	}
+	f.awaitHealth()
+	return f
+}
+
+func (f *fleet) initialize() {
+	cmd := f.command([]string{"LOCKSTEP_DATABASE_URL=" + f.url}, "init", "--json")
+	cmd.Stderr = os.Stderr
+	out, err := cmd.Output()
+	must(f.t, err)
+	var made admin.Installation
+	must(f.t, json.Unmarshal(out, &made))
+	transport := &http.Transport{MaxIdleConnsPerHost: 32}
+	f.t.Cleanup(transport.CloseIdleConnections)
+	// No call times out: one that was given up could still be carried out after
+	// its successor, and the checker takes each register's writes to be in order.
+	f.operator = client.Client{User: made.AdminUser, Password: made.AdminPassword, HTTP: &http.Client{Transport: transport}}
+}
+
+// command inherits no variable, so that nothing leads a replica off this machine.
+func (f *fleet) command(env []string, args ...string) *exec.Cmd {
+	cmd := exec.Command(f.binary, args...)
+	cmd.Env = slices.Concat([]string{"AWS_EC2_METADATA_DISABLED=true"}, f.env, env)
+	return cmd
+}
+
+func (f *fleet) logPath(name string) string { return filepath.Join(f.logs, name+".log") }
+
+// startLogged starts a process that ends with the test at the latest.
+func (f *fleet) startLogged(name string, cmd *exec.Cmd) *child.Process {
+	log, err := os.OpenFile(f.logPath(name), os.O_CREATE|os.O_WRONLY|os.O_APPEND, 0o600)
+	must(f.t, err)
+	defer log.Close()
+	cmd.Stdout, cmd.Stderr = log, log
+	p, err := child.Start(cmd)
+	must(f.t, err)
+	f.t.Cleanup(func() { p.Stop(os.Kill, patience) })
+	return p
+}
+
+// eventually repeats try until it succeeds, and fails the test with its last error.
+func (f *fleet) eventually(what string, try func(context.Context) error) {
+	f.t.Helper()
+	if err := retry(f.t.Context(), try); err != nil {
+		f.t.Fatalf("at %v, gave up waiting until %s: %v", f.now(), what, err)
+	}
+}
+
+func retry(ctx context.Context, try func(context.Context) error) error {
+	ctx, cancel := context.WithTimeout(ctx, patience)
+	defer cancel()
+	for {
+		if err := try(ctx); err == nil || !pause(ctx, 10*time.Millisecond) {
+			return err
+		}
+	}
+}
+
+// pause reports whether d passed before ctx ended.
+func pause(ctx context.Context, d time.Duration) bool {
+	select {
+	case <-ctx.Done():
+		return false
+	case <-time.After(d):
+		return true
+	}
+}
+
+// sql runs a statement that is safe to repeat.
+func (f *fleet) sql(db *pgxpool.Pool, statement string) {
+	f.t.Helper()
+	f.eventually("Postgres runs "+statement, func(ctx context.Context) error {
+		_, err := db.Exec(ctx, statement)
+		return err
+	})
+}

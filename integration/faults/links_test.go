@@ -1,0 +1,69 @@
+//go:build unix
+
+package faults
+
+import (
+	"context"
+	"fmt"
+	"strings"
+	"syscall"
+	"time"
+
+	"github.com/lockstep-cache/lockstep/fanout"
+	"github.com/lockstep-cache/lockstep/internal/faultlink"
+)
+
+const linkCut = "link cut"
+
+var linkFaults = []fault{
+	{linkCut, breakLink((*faultlink.Link).Cut)},
+	{"link black-holed", breakLink((*faultlink.Link).BlackHole)},
+	{"link one-way, to Postgres", breakLink(func(l *faultlink.Link) { l.OneWay(faultlink.ToServer) })},
+	{"link one-way, from Postgres", breakLink(func(l *faultlink.Link) { l.OneWay(faultlink.ToClient) })},
+	{"link slow", slowLink},
+	{"listener alone", breakListener},
+	{"transaction-mode PgBouncer", throughPgBouncer},
+}
+
+func breakLink(how func(*faultlink.Link)) func(*trial) {
+	return func(t *trial) {
+		t.victim.both(how)
+		t.strikePastLease()
+		t.victim.both((*faultlink.Link).Heal)
+	}
+}
+
+// slowLink picks a delay under which the lease holds, barely holds or lapses.
+func slowLink(t *trial) {
+	delay := []time.Duration{shortLease / 40, shortLease / 10, shortLease / 5}[t.dice%3]
+	t.victim.both(func(l *faultlink.Link) { l.Slow(delay) })
+	t.strikePastLease()
+	t.victim.both((*faultlink.Link).Heal)
+}
+
+func breakListener(t *trial) {
+	bell := t.victim.bell
+	[]func(){bell.Cut, bell.BlackHole}[t.dice%2]()
+	t.strikePastLease()
+	bell.Heal()
+}
+
+// throughPgBouncer moves all of a replica's connections behind the pooler, where
+// LISTEN succeeds and delivers nothing. The repair is a restart without it.
+func throughPgBouncer(t *trial) {
+	url, stop := t.startPgBouncer()
+	defer stop()
+	t.relaunch(t.victim, launch{pooler: url})
+	t.askWitnesses()
+	t.strikePastLease()
+	t.eventually("the replica blames the pooler", func(ctx context.Context) error {
+		self, err := t.victim.process.Load().status(ctx)
+		if err == nil && (self.Listener == fanout.ListenerListening || !strings.Contains(self.ListenerCause, "PgBouncer")) {
+			err = fmt.Errorf("its listener is %s: %s", self.Listener, self.ListenerCause)
+		}
+		return err
+	})
+	t.askWitnesses()
+	t.stop(t.victim, syscall.SIGTERM)
+	t.launch(t.victim, launch{})
+}

@@ -1,0 +1,98 @@
+//go:build unix
+
+package faults
+
+import (
+	"slices"
+	"testing"
+)
+
+// A mutant is the product with one safeguard taken out, the fault that needs
+// that safeguard, and the breach that the checker must then find.
+type mutant struct {
+	name  string
+	setup func(*testing.T) setup
+	kind  string
+	want  breach
+}
+
+var mutants = []mutant{
+	{"no lease gate", withoutLeaseGate, linkCut, staleRead},
+	{"sequence cursor", withSequenceCursor, longTransaction, unseenChange},
+	{"no epoch", withoutEpoch, restoreFromDump, keptLoss},
+	{"no cache", withoutCache, linkCut, tooFewHits},
+}
+
+// withoutLeaseGate answers from memory however long ago it last read the log.
+func withoutLeaseGate(t *testing.T) setup {
+	return setup{binary: patched(t, "fanout/follow.go", "n.lease.Renew(ends)", "n.lease.Renew(ends.Add(24 * time.Hour))")}
+}
+
+// withSequenceCursor reads the rows numbered above the highest that it has seen,
+// and so skips one that commits after a higher number.
+func withSequenceCursor(t *testing.T) setup {
+	return setup{binary: product(t), tamper: func(f *fleet) {
+		f.redefine(`SELECT pg_get_functiondef('lockstep.log_since'::regproc)`, "xid = ANY (ARRAY(SELECT pg_snapshot_xip(since)))", "false")
+	}}
+}
+
+// withoutEpoch takes a restored database for the one that it replaced.
+func withoutEpoch(t *testing.T) setup {
+	return setup{binary: product(t), tamper: func(f *fleet) {
+		f.redefine(`SELECT 'CREATE OR REPLACE VIEW lockstep.current_epoch AS' || pg_get_viewdef('lockstep.current_epoch')`,
+			"WHERE", "WHERE true OR")
+	}}
+}
+
+// withoutCache is never stale, and must not pass for that.
+func withoutCache(t *testing.T) setup {
+	return setup{binary: product(t), env: []string{"LOCKSTEP_AUTH_CACHE_ENABLED=false"}}
+}
+
+// redefine replaces a text in the SQL definition that query returns.
+func (f *fleet) redefine(query, text, replacement string) {
+	var definition string
+	must(f.t, f.admin.QueryRow(f.t.Context(), query).Scan(&definition))
+	f.sql(f.admin, substitute(f.t, query, definition, text, replacement))
+}
+
+func TestCheckerCatchesMutants(t *testing.T) {
+	t.Parallel()
+	for _, m := range mutants {
+		t.Run(m.name, func(t *testing.T) {
+			seed := pickSeed()
+			r := startRun(t, m.setup(t), seed, 600)
+			// On an overloaded machine a replica can fall so far behind that it
+			// flushes, which hides the flaw, so the fault has more than one try.
+			tries := 0
+			for s := range schedule(seed, []string{m.kind}) {
+				r.inject(s)
+				if tries++; tries == 5 || m.want == tooFewHits || r.witnessShows(m.want) {
+					break
+				}
+			}
+			c := newChecker(r.finish())
+			found := c.violations()
+			i := slices.IndexFunc(found, func(v violation) bool { return v.breach == m.want })
+			if i < 0 {
+				t.Fatalf("seed %d: after %d tries the checker has not found that %s\n%s", seed, tries, m.want, report(c.history, seed, r.now(), found))
+			}
+			t.Logf("seed %d: caught at try %d, with %d violations: %s", seed, tries, len(found), c.explain(found[i]))
+		})
+	}
+}
+
+// witnessShows reports whether the history so far has the breach. Only the
+// witness can be judged mid-run: other registers have writes yet to be recorded.
+func (r *run) witnessShows(b breach) (shown bool) {
+	registers := map[string]bool{}
+	for _, s := range r.witnesses {
+		registers[s.current()[0].register] = true
+	}
+	r.add(func(h *history) {
+		shown = slices.ContainsFunc(newChecker(*h).violations(), func(v violation) bool {
+			return v.breach == b && registers[v.read.register]
+		})
+	})
+	return shown
+}

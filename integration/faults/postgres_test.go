@@ -1,0 +1,122 @@
+//go:build unix
+
+package faults
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+
+	"github.com/lockstep-cache/lockstep/internal/faultlink"
+)
+
+const longTransaction = "transaction open past retention"
+
+var postgresFaults = []fault{
+	{"Postgres restart", func(t *trial) { t.changeUnheard(func() { t.primary.Restart(t.t) }) }},
+	{"crashed backend", func(t *trial) { t.changeUnheard(func() { t.primary.CrashBackend(t.t) }) }},
+	{"crashed backend, a replica cut off", crashBehindCut},
+	{"promotion of a lagging standby", promote},
+	{restoreFromDump, restore},
+	{"connections exhausted", exhaustConnections},
+	{longTransaction, outlastRetention},
+	{"100,000-row update", updateInBulk},
+}
+
+// changeUnheard commits a change that the victim cannot read before the outage.
+func (t *trial) changeUnheard(outage func()) {
+	t.victim.both((*faultlink.Link).Cut)
+	t.holdTransaction(func() {})
+	outage()
+	t.victim.both((*faultlink.Link).Heal)
+}
+
+// crashBehindCut has the roster lost while a replica that cannot rejoin it still
+// holds a long lease. Writers must wait for a replica that they know nothing of.
+func crashBehindCut(t *trial) {
+	t.lengthenLease()
+	t.victim.both((*faultlink.Link).Cut)
+	t.primary.CrashBackend(t.t)
+	t.strike()
+	t.victim.both((*faultlink.Link).Heal)
+}
+
+// exhaustConnections takes the victim's connections and every free one.
+func exhaustConnections(t *trial) {
+	var hogs []*pgx.Conn
+	defer func() {
+		for _, conn := range hogs {
+			conn.Close(t.t.Context())
+		}
+	}()
+	t.victim.both((*faultlink.Link).Cut)
+	t.strike()
+	url := t.primary.URL(t.t, t.url)
+	fill := func(ctx context.Context) error {
+		for {
+			conn, err := pgx.Connect(ctx, url)
+			if refusal, ok := errors.AsType[*pgconn.PgError](err); ok && refusal.Code == "53300" {
+				return nil
+			} else if err != nil {
+				return err
+			}
+			hogs = append(hogs, conn)
+		}
+	}
+	t.eventually("Postgres is full", fill)
+	t.victim.both((*faultlink.Link).Heal)
+	for end := time.Now().Add(shortLease + t.linger); time.Now().Before(end); time.Sleep(50 * time.Millisecond) {
+		t.eventually("Postgres is full", fill)
+	}
+}
+
+// holdTransaction changes the held policy by SQL, and commits after meanwhile has run.
+func (t *trial) holdTransaction(meanwhile func()) {
+	ctx := t.t.Context()
+	var tx pgx.Tx
+	t.eventually("a transaction begins", func(ctx context.Context) (err error) {
+		tx, err = t.admin.Begin(ctx)
+		return err
+	})
+	defer tx.Rollback(ctx) //nolint:errcheck // It matters only when the test has failed already.
+	t.heldVersion++
+	must(t.t, t.witness.typePolicy(ctx, tx, heldUser, t.heldVersion))
+	meanwhile()
+	start := t.now()
+	must(t.t, t.wrote(start, t.held.register, t.heldVersion, "SQL", byHand(tx.Commit(ctx))))
+}
+
+// outlastRetention commits a change whose place in the log is behind every
+// cursor and behind the watermark.
+func outlastRetention(t *trial) {
+	t.holdTransaction(func() {
+		time.Sleep(retention + retention/4 + t.linger)
+		t.askWitnesses()
+	})
+}
+
+// updateInBulk flips a tag on 100,000 resources, one of which the readers ask about.
+func updateInBulk(t *trial) {
+	const rows = 100_000
+	account := t.witness.account
+	// The rows that nobody reads come and go without triggers, which is much quicker.
+	t.sql(t.admin, fmt.Sprintf(`SET LOCAL session_replication_role = replica;
+		INSERT INTO lockstep_iam.resource_tags
+		SELECT '%s', 'arn:aws:faults:::thing/' || n, 'open', 'false' FROM generate_series(0, %d) n ON CONFLICT DO NOTHING`, account, rows-1))
+	t.afterwards(func() {
+		t.sql(t.admin, `SET LOCAL session_replication_role = replica; DELETE FROM lockstep_iam.resource_tags WHERE arn <> '`+resource+`'`)
+		t.sql(t.admin, `VACUUM lockstep_iam.resource_tags`)
+	})
+	t.askWitnesses()
+
+	next, start := allowed-t.stateOf(t.admin)[t.tagged.register], t.now()
+	updated, err := t.admin.Exec(t.t.Context(), `UPDATE lockstep_iam.resource_tags SET value = $1`, fmt.Sprint(next == allowed))
+	must(t.t, t.wrote(start, t.tagged.register, next, "SQL", byHand(err)))
+	if updated.RowsAffected() != rows {
+		t.t.Fatalf("updated %d rows, want %d", updated.RowsAffected(), rows)
+	}
+}

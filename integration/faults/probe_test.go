@@ -1,0 +1,148 @@
+//go:build unix
+
+package faults
+
+import (
+	"context"
+	"encoding/json"
+	"net/http"
+	"regexp"
+	"strconv"
+	"sync"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/lockstep-cache/lockstep/internal/api"
+	"github.com/lockstep-cache/lockstep/internal/client"
+)
+
+// What every probe asks to do.
+const (
+	action   = "faults:GetThing"
+	resource = "arn:aws:faults:::thing/0"
+)
+
+// A probe is the question to /v1/authorize whose answer is a register's value.
+type probe struct {
+	register string
+	account  string
+	key      aws.Credentials
+	token    string // if set, used in place of key
+	// revocable marks a register that is the credential itself. For any other,
+	// a 401 has no explanation.
+	revocable bool
+
+	mu       sync.Mutex
+	body     []byte
+	signedAt time.Time
+}
+
+func (p *probe) question(ctx context.Context) ([]byte, error) {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	if time.Since(p.signedAt) < 5*time.Minute {
+		return p.body, nil
+	}
+	q, err := client.Signed(ctx, p.key, action, resource)
+	if err != nil {
+		return nil, err
+	}
+	if q.AccountID = p.account; p.token != "" {
+		q.Headers = map[string]api.Strings{"Authorization": {"Bearer " + p.token}}
+	}
+	p.signedAt = time.Now()
+	p.body, err = json.Marshal(q)
+	return p.body, err
+}
+
+// versionInReason finds the Sid of the statement that decided, quoted within JSON.
+var versionInReason = regexp.MustCompile(`Sid \\"v(\d+)`)
+
+func (p *probe) decode(status int, reply []byte) value {
+	switch {
+	case status == http.StatusForbidden, status == http.StatusUnauthorized && p.revocable:
+		return refused
+	case status != http.StatusOK:
+		return garbled
+	}
+	if match := versionInReason.FindSubmatch(reply); match != nil {
+		version, _ := strconv.Atoi(string(match[1]))
+		return value(version)
+	}
+	return allowed
+}
+
+// ask records one read, and reports whether the replica could tell.
+func (f *fleet) ask(ctx context.Context, r *replica, p *probe) bool {
+	body, err := p.question(ctx)
+	if err != nil {
+		f.t.Error(err)
+		return false
+	}
+	from, start := r.process.Load(), f.now()
+	status, reply, err := client.Client{Endpoint: from.client.Endpoint, HTTP: from.client.HTTP}.Send(ctx, http.MethodPost, "/v1/authorize", body)
+	call := f.since(start)
+	if err != nil {
+		return false
+	}
+	from.replies.Add(1)
+	if status == http.StatusServiceUnavailable {
+		return false
+	}
+	answer := read{call, p.register, p.decode(status, reply), &from.source}
+	f.add(func(h *history) { h.reads = append(h.reads, answer) })
+	return true
+}
+
+// stateSQL reads every register from the tables, past all of the product's code.
+const stateSQL = `
+	SELECT concat_ws('/', i.account_id, i.name), substring(p.document FROM '"v(\d+)"')::int
+	FROM lockstep_iam.inline_policies p JOIN lockstep_iam.identities i ON i.id = p.identity_id
+	WHERE p.name = 'version'
+	UNION ALL
+	SELECT concat_ws('/', p.account_id, p.name), substring(v.document FROM '"v(\d+)"')::int
+	FROM lockstep_iam.policies p JOIN lockstep_iam.policy_versions v ON (v.policy_id, v.version) = (p.id, p.default_version)
+	UNION ALL
+	SELECT concat_ws('/', g.account_id, g.name), 1
+	FROM lockstep_iam.memberships m JOIN lockstep_iam.identities g ON g.id = m.group_id WHERE g.name = 'membership'
+	UNION ALL
+	SELECT concat_ws('/', a.id, 'resource-tag'), 1
+	FROM lockstep_iam.accounts a JOIN lockstep_iam.resource_tags t
+	ON (t.account_id, t.arn, t.key) = (a.id, '` + resource + `', 'open') WHERE t.value = 'true'
+	UNION ALL
+	SELECT 'key/' || id, 1 FROM lockstep_iam.access_keys WHERE active
+	UNION ALL
+	SELECT 'token/' || id, 1 FROM lockstep_iam.service_accounts WHERE revoked_at IS NULL`
+
+func readState(ctx context.Context, db *pgxpool.Pool) (state, error) {
+	var (
+		s        = state{}
+		register string
+		v        value
+	)
+	rows, _ := db.Query(ctx, stateSQL)
+	_, err := pgx.ForEachRow(rows, []any{&register, &v}, func() error {
+		s[register] = v
+		return nil
+	})
+	return s, err
+}
+
+// audit records what Postgres itself holds for the registers.
+func (f *fleet) audit(ctx context.Context, registers []string) error {
+	start := f.now()
+	s, err := readState(ctx, f.admin)
+	if err != nil {
+		return err
+	}
+	call := f.since(start)
+	f.add(func(h *history) {
+		for _, register := range registers {
+			h.reads = append(h.reads, read{call, register, s[register], database})
+		}
+	})
+	return nil
+}

@@ -1,0 +1,82 @@
+//go:build unix
+
+package faults
+
+import (
+	"context"
+
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/lockstep-cache/lockstep/internal/pgtest"
+)
+
+const restoreFromDump = "restore from a dump"
+
+// promote fails over to a standby that lacks the witness's changes, which every
+// replica has cached.
+func promote(t *trial) {
+	old, next := t.primary, t.standby
+	next.CatchUp(t.t, old)
+	db := t.superuserPool(next, t.url)
+	defer db.Close()
+	t.configure(db, `SET primary_conninfo = ''`)
+	// Once promoted it takes no write until its state has been noted.
+	t.configure(db, `SET default_transaction_read_only = on`)
+	t.eventually("the standby stops streaming", func(ctx context.Context) error {
+		return db.QueryRow(ctx, `SELECT WHERE NOT EXISTS (SELECT FROM pg_stat_wal_receiver)`).Scan()
+	})
+	t.changeWitness()
+	t.askWitnesses()
+
+	before, start := t.stateOf(t.admin), t.now()
+	old.Kill(t.t)
+	next.Promote(t.t)
+	t.rewound(t.since(start), before, t.stateOf(db))
+	t.configure(db, `RESET default_transaction_read_only`)
+
+	t.primary, t.standby = next, old
+	t.afterwards(func() { old.Follow(t.t, next) })
+}
+
+// restore replaces the database with a dump from before the witness's changes,
+// which every replica has cached.
+func restore(t *trial) {
+	dump := t.primary.Dump(t.t, t.url)
+	copyURL := t.primary.Database(t.t)
+	t.primary.RestoreDump(t.t, copyURL, dump)
+	db := t.superuserPool(t.primary, copyURL)
+	dumped := t.stateOf(db)
+	db.Close()
+	t.afterwards(func() { t.sql(t.admin, `DROP DATABASE IF EXISTS `+db.Config().ConnConfig.Database) })
+	t.changeWitness()
+	t.askWitnesses()
+
+	before, start := t.stateOf(t.admin), t.now()
+	t.primary.RestoreDump(t.t, t.url, dump)
+	t.rewound(t.since(start), before, dumped)
+}
+
+// rewound records a rewind, which proves nothing unless it lost the witness's change.
+func (t *trial) rewound(during span, from, to state) {
+	t.add(func(h *history) { h.rewinds = append(h.rewinds, rewind{during, to}) })
+	if register := t.witness.subjects[0].current()[0].register; to[register] >= from[register] {
+		t.t.Errorf("%v lost nothing: %s went from %d to %d", t.step, register, from[register], to[register])
+	}
+}
+
+func (f *fleet) superuserPool(server *pgtest.Server, url string) *pgxpool.Pool {
+	return pgtest.Pool(f.t, pgtest.Superuser(f.t, server.URL(f.t, url)))
+}
+
+func (f *fleet) stateOf(db *pgxpool.Pool) (s state) {
+	f.eventually("the registers are read", func(ctx context.Context) (err error) {
+		s, err = readState(ctx, db)
+		return err
+	})
+	return s
+}
+
+func (f *fleet) configure(db *pgxpool.Pool, change string) {
+	f.sql(db, `ALTER SYSTEM `+change)
+	f.sql(db, `SELECT pg_reload_conf()`)
+}

@@ -1,0 +1,131 @@
+//go:build unix
+
+package faults
+
+import (
+	"context"
+	"errors"
+	"net/http"
+	"sync/atomic"
+
+	"github.com/lockstep-cache/lockstep/internal/apierr"
+)
+
+// A subject is something that one writer changes, one write at a time, and that
+// readers ask about.
+type subject struct {
+	// probes ask about its registers, the newest first.
+	probes atomic.Pointer[[]*probe]
+	// change makes the next write through a replica. It returns nil if the write committed.
+	change func(ctx context.Context, via *process) error
+	// spent reports whether the subject is a credential with nothing to revoke.
+	spent func() bool
+}
+
+// keptProbes is how many of a subject's credentials are still asked about.
+const keptProbes = 3
+
+func newSubject(probes ...*probe) *subject {
+	s := &subject{spent: func() bool { return false }}
+	s.probes.Store(&probes)
+	return s
+}
+
+func (s *subject) current() []*probe { return *s.probes.Load() }
+
+// A setter stores v in a register, and may be repeated.
+type setter func(ctx context.Context, via *process, v value) error
+
+// versioned returns a subject whose every write, whatever becomes of it, has a new version.
+func (f *fleet) versioned(p *probe, set setter) *subject {
+	s, version := newSubject(p), allowed
+	s.change = func(ctx context.Context, via *process) error {
+		version++
+		start := f.now()
+		return f.wrote(start, p.register, version, via.name, set(ctx, via, version))
+	}
+	return s
+}
+
+// toggled returns a subject that is allowed and refused in turn. A write of
+// unknown outcome is repeated.
+func (f *fleet) toggled(p *probe, set setter) *subject {
+	s, next := newSubject(p), allowed
+	s.change = func(ctx context.Context, via *process) error {
+		start := f.now()
+		err := f.wrote(start, p.register, next, via.name, set(ctx, via, next))
+		if err == nil {
+			next = allowed - next
+		}
+		return err
+	}
+	return s
+}
+
+// A revoker ends a credential, and may be repeated.
+type revoker func(ctx context.Context, via *process) error
+
+// revolving returns a subject that issues a credential, revokes it, and issues
+// another. Each is a register of its own, which nobody asks about until it has
+// been issued, so a refusal can only be the revocation.
+func (f *fleet) revolving(issue func(context.Context, *process) (*probe, revoker, error)) *subject {
+	s := newSubject()
+	var revoke revoker
+	s.spent = func() bool { return revoke == nil }
+	s.change = func(ctx context.Context, via *process) error {
+		start, old := f.now(), s.current()
+		if revoke != nil {
+			err := f.wrote(start, old[0].register, refused, via.name, revoke(ctx, via))
+			if err == nil {
+				revoke = nil
+			}
+			return err
+		}
+		p, revokeIt, err := issue(ctx, via)
+		if err != nil { // it may exist, but nobody knows its secret
+			f.expected(err)
+			return err
+		}
+		revoke = revokeIt
+		err = f.wrote(start, p.register, allowed, via.name, nil)
+		s.probes.Store(new(append([]*probe{p}, old[:min(len(old), keptProbes-1)]...)))
+		return err
+	}
+	return s
+}
+
+// errByHand is what a setter returns once it has committed by SQL, which confirms nothing.
+var errByHand = errors.New("committed by hand")
+
+func byHand(err error) error {
+	if err == nil {
+		return errByHand
+	}
+	return err
+}
+
+// wrote records a write that has just ended with err, and returns nil if it committed.
+func (f *fleet) wrote(start moment, register string, v value, via string, err error) error {
+	w := write{f.since(start), register, v, unknown, via}
+	switch {
+	case err == nil:
+		w.outcome = confirmed
+	case v == refused && apierr.Is(err, apierr.CodeNoSuchEntity): // "already gone" is confirmed too
+		w.outcome, err = confirmed, nil
+	case apierr.Is(err, apierr.CodeUnconfirmed):
+		w.outcome, err = unconfirmed, nil
+	case errors.Is(err, errByHand):
+		w.outcome, w.via, err = unconfirmed, "SQL", nil
+	default:
+		f.expected(err)
+	}
+	f.add(func(h *history) { h.writes = append(h.writes, w) })
+	return err
+}
+
+// expected fails the test if a replica refused a valid call: a fault may only make it say 503.
+func (f *fleet) expected(err error) {
+	if refusal, ok := errors.AsType[*apierr.Error](err); ok && refusal.Status != http.StatusServiceUnavailable {
+		f.t.Errorf("at %v, a valid write got %d: %v", f.now(), refusal.Status, err)
+	}
+}
