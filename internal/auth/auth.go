@@ -6,7 +6,6 @@ package auth
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"time"
 
@@ -45,14 +44,11 @@ type Authority struct {
 	lookups
 	documents documents
 	decisions decisionCounts
-	// memoKey keys the digests by which right passwords are remembered.
-	memoKey   string
-	passwords passwordMemo
 }
 
 // New declares the caches and returns an Authority on them.
 func New(cfg Config) (*Authority, error) {
-	a := &Authority{Config: cfg, memoKey: rand.Text()}
+	a := &Authority{Config: cfg}
 	a.declareLookups()
 	return a, errors.Join(cfg.Caches.Err(), a.decisions.observe(cfg.Caches.MeterProvider))
 }

@@ -6,6 +6,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/base64"
 	"fmt"
 	"log/slog"
 	"sync"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/jackc/pgx/v5/pgxpool"
+	"golang.org/x/crypto/argon2"
 
 	"github.com/lockstep-cache/lockstep/internal/admin"
 	"github.com/lockstep-cache/lockstep/internal/client"
@@ -84,10 +86,17 @@ func Start(t testing.TB, opts Options) *Fleet {
 	if f.Installation, err = admin.Init(t.Context(), store.Catalog, admin.NewAccount{AccountID: AccountID}); err != nil {
 		t.Fatal(err)
 	}
+	f.SQL(t, `UPDATE lockstep_iam.operators SET password_hash = $1`, cheapHash(f.AdminPassword))
 	for range cmp.Or(opts.Replicas, 3) {
 		f.Add(t)
 	}
 	return f
+}
+
+// cheapHash spares every replica of every test the real cost of argon2id.
+func cheapHash(password string) string {
+	sum := argon2.IDKey([]byte(password), []byte("saltsalt"), 1, 8, 1, 32)
+	return "$argon2id$v=19$m=8,t=1,p=1$c2FsdHNhbHQ$" + base64.RawStdEncoding.EncodeToString(sum)
 }
 
 // Config returns the settings that a replica of this fleet starts from.

@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 	"unicode/utf8"
 
 	"golang.org/x/crypto/argon2"
@@ -26,16 +27,25 @@ const (
 const (
 	memoryKiB = 19 * 1024
 	passes    = 2
+	sumSize   = 32
 	header    = "$argon2id$v=19$"
 	costs     = "m=%d,t=%d,p=%d"
 )
 
 // Hasher runs one hash at a time. A flood of wrong passwords therefore costs
 // one core and one hash's memory, however many arrive at once.
-type Hasher struct{ turn chan struct{} }
+type Hasher struct {
+	turn    chan struct{}
+	matched memo
+}
+
+// maxWait bounds the wait for a turn, which such a flood can make long.
+const maxWait = 10 * time.Second
 
 // NewHasher returns a Hasher.
-func NewHasher() *Hasher { return &Hasher{turn: make(chan struct{}, 1)} }
+func NewHasher() *Hasher {
+	return &Hasher{turn: make(chan struct{}, 1), matched: memo{key: rand.Text()}}
+}
 
 // Generate returns a random password.
 func Generate() string { return strings.ToLower(rand.Text()) }
@@ -45,48 +55,71 @@ func (h *Hasher) Hash(ctx context.Context, password string) (string, error) {
 	if utf8.RuneCountInString(password) < MinLength || len(password) > MaxLength {
 		return "", apierr.Invalid("a password needs at least %d characters and at most %d bytes", MinLength, MaxLength)
 	}
-	salt := make([]byte, 16)
-	rand.Read(salt)
-	sum, err := h.derive(ctx, password, salt, passes, memoryKiB, 1)
-	if err != nil {
+	if err := h.await(ctx); err != nil {
 		return "", err
 	}
+	defer h.release()
+	salt := make([]byte, 16)
+	rand.Read(salt)
+	sum := argon2.IDKey([]byte(password), salt, passes, memoryKiB, 1, sumSize)
 	b64 := base64.RawStdEncoding.EncodeToString
 	return header + fmt.Sprintf(costs, memoryKiB, passes, 1) + "$" + b64(salt) + "$" + b64(sum), nil
 }
 
-// Matches reports whether hash is of password. An empty hash matches nothing
-// but takes as long, which hides whether an operator exists.
+// Matches reports whether hash is of password. A pair that has matched before
+// is answered at once. An empty hash matches nothing but takes as long as any
+// other, which hides whether an operator exists.
 func (h *Hasher) Matches(ctx context.Context, hash, password string) (bool, error) {
-	if hash == "" {
-		_, err := h.derive(ctx, password, make([]byte, 16), passes, memoryKiB, 1)
+	digest := h.matched.digest(hash, password)
+	if h.matched.has(digest) {
+		return true, nil
+	}
+	if err := h.await(ctx); err != nil {
 		return false, err
+	}
+	defer h.release()
+	if h.matched.has(digest) { // it was ahead in the queue
+		return true, nil
+	}
+	ok, err := compare(hash, password)
+	if ok {
+		h.matched.add(digest)
+	}
+	return ok, err
+}
+
+func compare(hash, password string) (bool, error) {
+	if hash == "" {
+		argon2.IDKey([]byte(password), make([]byte, 16), passes, memoryKiB, 1, sumSize)
+		return false, nil
 	}
 	rest, ok := strings.CutPrefix(hash, header)
 	parts := strings.Split(rest, "$")
 	if !ok || len(parts) != 3 {
 		return false, errMalformed
 	}
-	var memory, time uint32
+	var memory, rounds uint32
 	var threads uint8
-	_, errCosts := fmt.Sscanf(parts[0], costs, &memory, &time, &threads)
+	_, errCosts := fmt.Sscanf(parts[0], costs, &memory, &rounds, &threads)
 	salt, errSalt := base64.RawStdEncoding.DecodeString(parts[1])
 	want, errSum := base64.RawStdEncoding.DecodeString(parts[2])
-	if errors.Join(errCosts, errSalt, errSum) != nil || time == 0 || threads == 0 || memory > 1<<20 {
+	if errors.Join(errCosts, errSalt, errSum) != nil || rounds == 0 || threads == 0 || memory > 1<<20 {
 		return false, errMalformed
 	}
-	got, err := h.derive(ctx, password, salt, time, memory, threads)
-	return err == nil && subtle.ConstantTimeCompare(got, want) == 1, err
+	return subtle.ConstantTimeCompare(argon2.IDKey([]byte(password), salt, rounds, memory, threads, sumSize), want) == 1, nil
 }
 
 var errMalformed = errors.New("the stored password hash is not an argon2id PHC string")
 
-func (h *Hasher) derive(ctx context.Context, password string, salt []byte, time, memory uint32, threads uint8) ([]byte, error) {
+func (h *Hasher) await(ctx context.Context) error {
 	select {
 	case h.turn <- struct{}{}:
-		defer func() { <-h.turn }()
-		return argon2.IDKey([]byte(password), salt, time, memory, threads, 32), nil
+		return nil
+	case <-time.After(maxWait):
+		return errors.New("too many passwords are being checked")
 	case <-ctx.Done():
-		return nil, fmt.Errorf("too many passwords are being checked: %w", ctx.Err())
+		return ctx.Err()
 	}
 }
+
+func (h *Hasher) release() { <-h.turn }

@@ -2,6 +2,7 @@ package password
 
 import (
 	"strings"
+	"sync"
 	"testing"
 )
 
@@ -33,5 +34,30 @@ func TestLengthLimits(t *testing.T) {
 		if _, err := NewHasher().Hash(t.Context(), strings.Repeat("x", n)); err == nil {
 			t.Errorf("a password of %d characters was accepted", n)
 		}
+	}
+}
+
+func TestABurstOfTheRightPasswordIsHashedOnce(t *testing.T) {
+	h, secret := NewHasher(), Generate()
+	hash, err := h.Hash(t.Context(), secret)
+	if err != nil {
+		t.Fatal(err)
+	}
+	var burst sync.WaitGroup
+	for range 7 {
+		burst.Go(func() {
+			if ok, err := h.Matches(t.Context(), hash, secret); !ok {
+				t.Errorf("no match: %v", err)
+			}
+		})
+	}
+	burst.Wait()
+	if h.matched.next != 1 {
+		t.Errorf("it was hashed %d times", h.matched.next)
+	}
+
+	h.turn <- struct{}{} // as in a flood of wrong passwords
+	if ok, err := h.Matches(t.Context(), hash, secret); !ok {
+		t.Errorf("a known password waited for a turn: %v", err)
 	}
 }
