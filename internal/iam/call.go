@@ -187,8 +187,8 @@ func change[In, Out any](ctx context.Context, s *Service, c Caller, action strin
 			out, err = do()
 			return err
 		})
-		if err == nil {
-			return out, nil
+		if err == nil || apierr.Is(err, apierr.CodeUnconfirmed) {
+			return out, err // It has committed, and a new secret is nowhere else.
 		}
 		if !errors.Is(err, errClaimChanged) {
 			break

@@ -98,6 +98,8 @@ type MatchedStatement struct {
 	SourcePolicyID             string `aws:"SourcePolicyId"`
 	SourcePolicyType           string
 	StartPosition, EndPosition policy.Position
+	// Grant is Lockstep's own: a managed policy's ARN, or kind/holder/name.
+	Grant string `aws:"SourcePolicy"`
 }
 
 // SimulateCustomPolicy decides requests by policies that are stored nowhere.
@@ -180,7 +182,7 @@ func grounds(g *policy.Grants, r *policy.Request, d policy.Decision) Grounds {
 	out := Grounds{MissingContextValues: g.MissingKeys(r)}
 	if d.Effect != policy.ImplicitDeny {
 		id, source := sourceOf(d.Policy)
-		out.MatchedStatements = []MatchedStatement{{id, source, d.Start, d.End}}
+		out.MatchedStatements = []MatchedStatement{{id, source, d.Start, d.End, d.Policy}}
 	}
 	if len(g.Boundary) > 0 {
 		out.Boundary = &BoundaryDecision{(&policy.Grants{Own: g.Boundary}).Evaluate(r).Allowed()}
