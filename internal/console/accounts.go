@@ -93,8 +93,11 @@ func (v accountVisit) trail(tab string) []ui.Link {
 // tab returns the start of one of the account's own pages.
 func (v accountVisit) tab(current string) *ui.Page {
 	p := &ui.Page{
-		Title: v.account.Name, Lead: "Account " + v.account.ID, Trail: []ui.Link{link("Accounts", accountsPath)},
+		Title: v.account.Name, Trail: []ui.Link{link("Accounts", accountsPath)},
 		Actions: []ui.Link{link("Audit trail", auditURL(v.account.ID))},
+	}
+	if v.account.Name != v.account.ID {
+		p.Lead = "Account " + v.account.ID
 	}
 	for _, tab := range []string{"users", "groups", "roles", "policies", "settings"} {
 		p.Tabs = append(p.Tabs, ui.Link{Text: capital(tab), URL: v.url(tab), Current: tab == current})

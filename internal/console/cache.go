@@ -25,7 +25,8 @@ func cachePage(v *visit) (*ui.Page, error) {
 	chosen := v.query("replica")
 	p := &ui.Page{
 		Title: "Cache", Lead: "What the replicas hold in memory, counted since each one started.",
-		Tabs: []ui.Link{{Text: "Whole fleet", URL: cachePath, Current: chosen == ""}},
+		Actions: []ui.Link{link("Invalidate…", "#invalidate")},
+		Tabs:    []ui.Link{{Text: "Whole fleet", URL: cachePath, Current: chosen == ""}},
 	}
 	for _, r := range replicas {
 		p.Tabs = append(p.Tabs, ui.Link{Text: r.ID, URL: v.with("replica", r.ID), Current: chosen == r.ID})
@@ -42,7 +43,7 @@ func cachePage(v *visit) (*ui.Page, error) {
 	}}
 	return p.Add(
 		ui.Section{Table: counterTable(reports)},
-		ui.Section{Title: "Invalidate", Half: true, Forms: forms(v.invalidationForm()),
+		ui.Section{Title: "Invalidate", Anchor: "invalidate", Half: true, Forms: forms(v.invalidationForm()),
 			Note: "Drops entries on every replica. Only a change that the triggers did not see needs it."},
 		ui.Section{Title: "Confirm", Half: true, Forms: forms(confirm),
 			Note: "After changing the tables by hand, wait until no replica can serve the old data."},

@@ -26,6 +26,11 @@ func start(t *testing.T) *fleettest.Fleet {
 	return fleettest.Start(t, fleettest.Options{Replicas: 2, TOML: `trusted_proxies = ["127.0.0.1"]`})
 }
 
+// on returns a subtest that shares a fleet with its siblings.
+func on(f *fleettest.Fleet, test func(*testing.T, *fleettest.Fleet)) func(*testing.T) {
+	return func(t *testing.T) { test(t, f) }
+}
+
 // browser keeps cookies, and sends each request to the next replica.
 type browser struct {
 	t        *testing.T
@@ -197,10 +202,7 @@ func (r *reply) post(button string, fields ...string) *reply {
 		path, _, _ := strings.Cut(r.path, "?")
 		return r.b.get(path + "?" + values.Encode())
 	}
-	action, present := attribute(form, "action")
-	if !present {
-		action = r.path
-	}
+	action, _ := attribute(form, "action")
 	return r.b.send(http.MethodPost, action, values)
 }
 

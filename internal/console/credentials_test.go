@@ -30,8 +30,15 @@ func shownOnce(t *testing.T, f *fleettest.Fleet, r *reply, secret string) {
 	}
 }
 
-func TestAccounts(t *testing.T) {
+func TestCredentialPages(t *testing.T) {
 	f := start(t)
+	t.Run("Accounts", on(f, accounts))
+	t.Run("ServiceAccounts", on(f, serviceAccounts))
+	t.Run("Connections", on(f, connections))
+	t.Run("Paging", on(f, paging))
+}
+
+func accounts(t *testing.T, f *fleettest.Fleet) {
 	b := signedIn(t, f)
 	page := b.get("/console/accounts")
 	page.post("Create account", "name", "Payments", "account_id", "12").want(http.StatusBadRequest, "12 digits")
@@ -52,8 +59,7 @@ func TestAccounts(t *testing.T) {
 	f.Expect(t, http.StatusOK, keyOn(b.get(account+"/settings").post("Reset").post("Reset")), "orders:Get", "*")
 }
 
-func TestServiceAccounts(t *testing.T) {
-	f := start(t)
+func serviceAccounts(t *testing.T, f *fleettest.Fleet) {
 	b := signedIn(t, f)
 	expect := func(token string, status int) {
 		t.Helper()
@@ -84,8 +90,7 @@ func TestServiceAccounts(t *testing.T) {
 	b.get("/console/service-accounts").lacks("scraper").click("With revoked").want(http.StatusOK, "scraper")
 }
 
-func TestConnections(t *testing.T) {
-	f := start(t)
+func connections(t *testing.T, f *fleettest.Fleet) {
 	idp := oauthtest.Start(t, nil)
 	b := signedIn(t, f)
 	fields := []string{
@@ -112,8 +117,7 @@ func TestConnections(t *testing.T) {
 	b.get("/console/connections/crm/other").want(http.StatusNotFound)
 }
 
-func TestPaging(t *testing.T) {
-	f := start(t)
+func paging(t *testing.T, f *fleettest.Fleet) {
 	f.SQL(t, `INSERT INTO lockstep_iam.accounts SELECT 900000000000 + n, 'row-' || n FROM generate_series(1, 120) n;
 		INSERT INTO lockstep_iam.identities (id, account_id, kind, name) SELECT 'U' || n, '123456789012', 'user', 'row-' || n FROM generate_series(1, 120) n;
 		INSERT INTO lockstep_iam.audit (actor, action, account_id, target, detail) SELECT 'a', 'b', '900000000001', 'row-' || n, '{}' FROM generate_series(1, 120) n`)
@@ -143,4 +147,21 @@ func TestPaging(t *testing.T) {
 		b.get("/console/accounts?" + query).want(http.StatusOK)
 	}
 	b.get("/console/audit?account_id=%00").want(http.StatusBadRequest)
+}
+
+func TestAnUnconfirmedChangeKeepsItsSecret(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: "[auth.cache.fanout]\nlease_seconds = 2"})
+	page := signedIn(t, f).get("/console/accounts")
+	// While the roster is locked, a change can commit but nobody can confirm it.
+	tx, err := f.Pool.Begin(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer tx.Rollback(t.Context()) //nolint:errcheck // It only releases the lock.
+	if _, err := tx.Exec(t.Context(), "LOCK lockstep.roster"); err != nil {
+		t.Fatal(err)
+	}
+	created := page.post("Create account", "name", "Payments").want(http.StatusOK, "committed but unconfirmed")
+	f.Expect(t, http.StatusForbidden, keyOn(created), "orders:Get", "*") // known, but of another account
 }

@@ -61,10 +61,12 @@ func fleetPage(v *visit) (*ui.Page, error) {
 }
 
 func chartOf(reports []vitals.Report, value func(vitals.Sample) (v float64, known bool)) *ui.Chart {
-	chart := &ui.Chart{Span: vitals.Span, Gap: 3 * vitals.Interval}
+	chart := &ui.Chart{Span: time.Minute, Gap: 3 * vitals.Interval}
 	for i, r := range reports {
 		series := ui.Series{Name: r.ReplicaID, Swatch: ui.Swatch(i)}
 		for _, s := range r.Samples {
+			// A young fleet's lines fill the chart too.
+			chart.Span = max(chart.Span, min(s.Age.Truncate(time.Minute)+time.Minute, vitals.Span))
 			if v, known := value(s); known {
 				series.Points = append(series.Points, ui.Point{Age: s.Age, Value: v})
 			}
@@ -99,7 +101,7 @@ func headlines(replicas []fanout.Replica, reports []vitals.Report) []ui.Stat {
 			inStep++
 		}
 	}
-	step := ui.Stat{Label: "Replicas in step", Value: fmt.Sprintf("%d of %d", inStep, len(replicas)), Note: "none has a change to apply", Tone: ui.Good}
+	step := ui.Stat{Label: "Replicas in step", Value: fmt.Sprintf("%d of %d", inStep, len(replicas)), Note: "all changes applied", Tone: ui.Good}
 	if inStep < len(replicas) || inStep == 0 {
 		step.Note, step.Tone = "a write may wait out a lease", ui.Bad
 	}

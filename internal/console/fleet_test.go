@@ -72,8 +72,13 @@ func TestAReplicaIsCutOff(t *testing.T) {
 	b.await("/console", "both are in step again", func(r *reply) bool { return r.shows("2 of 2") })
 }
 
-func TestCountersAddUp(t *testing.T) {
+func TestCachePage(t *testing.T) {
 	f := start(t)
+	t.Run("CountersAddUp", on(f, countersAddUp))
+	t.Run("Invalidate", on(f, invalidate))
+}
+
+func countersAddUp(t *testing.T, f *fleettest.Fleet) {
 	b := signedIn(t, f)
 	for range 3 {
 		f.Replicas[0].Ask(t, f.Admin(), "orders:Get", "*")
@@ -92,8 +97,7 @@ func TestCountersAddUp(t *testing.T) {
 	}
 }
 
-func TestInvalidate(t *testing.T) {
-	f := start(t)
+func invalidate(t *testing.T, f *fleettest.Fleet) {
 	f.Expect(t, http.StatusOK, f.Admin(), "orders:Get", "*")
 	unseen := func(active bool) {
 		f.SQL(t, `ALTER TABLE lockstep_iam.access_keys DISABLE TRIGGER USER; UPDATE lockstep_iam.access_keys SET active = `+strconv.FormatBool(active))

@@ -9,8 +9,6 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/iam"
 )
 
-// What a user, group or role is granted: its policies and its boundary.
-
 // starterPolicy fills a new policy's field. Saved as it is, it allows nothing of note.
 const starterPolicy = `{"Version":"2012-10-17","Statement":[{"Effect":"Allow","Action":"service:Action","Resource":"*"}]}`
 

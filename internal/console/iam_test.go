@@ -88,8 +88,15 @@ func TestChangesAreInForce(t *testing.T) {
 	b.get("/console/audit").want(http.StatusOK, "DeleteUser", "DeletePolicy", "TagPolicy")
 }
 
-func TestRoles(t *testing.T) {
+func TestIAMPages(t *testing.T) {
 	f := start(t)
+	t.Run("Roles", on(f, roles))
+	t.Run("ABadFormKeepsItsInput", on(f, aBadFormKeepsItsInput))
+	t.Run("OddNamesAndAddresses", on(f, oddNamesAndAddresses))
+	t.Run("WhyWasThisDenied", on(f, whyWasThisDenied))
+}
+
+func roles(t *testing.T, f *fleettest.Fleet) {
 	role := signedIn(t, f).get(account+"/roles").want(http.StatusOK, "No roles yet").do("Create role", "name", "deployer")
 	role.post("Save role", "max_session", "60").want(http.StatusBadRequest, "3600")
 	role = role.do("Save role", "description", "Ships things", "max_session", "7200").want(http.StatusOK, "Ships things", "2 h")
@@ -98,8 +105,7 @@ func TestRoles(t *testing.T) {
 	role.confirm("Delete the role deployer").want(http.StatusOK, "No roles yet")
 }
 
-func TestABadFormKeepsItsInput(t *testing.T) {
-	f := start(t)
+func aBadFormKeepsItsInput(t *testing.T, f *fleettest.Fleet) {
 	const broken = "{\n  \"Statement\": [</textarea>\n}"
 	refused := signedIn(t, f).get(account+"/policies").post("Create policy", "name", "draft", "document", strings.ReplaceAll(broken, "\n", "\r\n"))
 	form, kept := refused.want(http.StatusBadRequest).form("Create policy")
@@ -111,8 +117,7 @@ func TestABadFormKeepsItsInput(t *testing.T) {
 	}
 }
 
-func TestOddNamesAndAddresses(t *testing.T) {
-	f := start(t)
+func oddNamesAndAddresses(t *testing.T, f *fleettest.Fleet) {
 	b := signedIn(t, f)
 	for _, name := range []string{"..", ".", "a+b=c,d@e", "policies"} {
 		b.get(account+"/users").do("Create user", "name", name).do("Create inline policy", "name", name)
@@ -126,8 +131,7 @@ func TestOddNamesAndAddresses(t *testing.T) {
 	}
 }
 
-func TestWhyWasThisDenied(t *testing.T) {
-	f := start(t)
+func whyWasThisDenied(t *testing.T, f *fleettest.Fleet) {
 	b := signedIn(t, f)
 	user := b.get(account+"/users").do("Create user", "name", "alice")
 	ask := func(fields ...string) *reply {

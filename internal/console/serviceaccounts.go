@@ -60,13 +60,13 @@ func tokenStatus(r catalog.Revocation, expires time.Time) ui.Cell {
 }
 
 func (v *visit) newServiceAccountForm(scopes []catalog.TokenScope) *ui.Form {
-	scope := &ui.Field{Name: "scope", Label: "Scope", Input: ui.Select, Value: auth.ScopeReadOnly}
+	scope := &ui.Field{Name: "scope", Label: "Scope", Input: ui.Switch, Value: auth.ScopeReadOnly}
 	for _, s := range scopes {
 		scope.Options = append(scope.Options, ui.Option{Value: s.Name, Label: strings.TrimSuffix(s.Name+": "+s.Description, ": ")})
 	}
 	return &ui.Form{ID: "create", Opener: "New service account", Submit: "Create service account", Fields: []*ui.Field{
-		{Name: "name", Label: "Name"},
 		scope,
+		{Name: "name", Label: "Name"},
 		{Name: "ttl_days", Label: "Token lifetime in days", Optional: true, Placeholder: "the scope's default"},
 		{Name: "description", Label: "Description", Optional: true},
 		accountField(),

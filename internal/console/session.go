@@ -90,7 +90,7 @@ func signInPage(v *visit) (*ui.Page, error) {
 		return ui.Outcome{Next: ownPage(v.query("next"))}, err
 	}
 	return &ui.Page{
-		Title: "Sign in", Lead: "Use the operator's name and password that lockstep init or lockstep dev printed.",
+		Title: "Sign in", Lead: "Use the name and password that “lockstep\u00a0init” or “lockstep\u00a0dev” printed.",
 		Sections: []ui.Section{{Forms: []*ui.Form{form}}},
 	}, nil
 }

@@ -13,6 +13,7 @@ import (
 	"testing"
 
 	"github.com/lockstep-cache/lockstep/internal/admin"
+	"github.com/lockstep-cache/lockstep/internal/fleettest"
 )
 
 func cookieOf(t *testing.T, r *reply, name string) *http.Cookie {
@@ -36,8 +37,17 @@ func basic(name, password string) string {
 	return "Basic " + base64.StdEncoding.EncodeToString([]byte(name+":"+password))
 }
 
-func TestSession(t *testing.T) {
+func TestSignedIn(t *testing.T) {
 	f := start(t)
+	t.Run("Session", on(f, session))
+	t.Run("CookiesAreSecureOverTLS", on(f, cookiesAreSecureOverTLS))
+	t.Run("SignInLeadsOnlyToTheConsole", on(f, signInLeadsOnlyToTheConsole))
+	t.Run("FormsNeedTheirToken", on(f, formsNeedTheirToken))
+	t.Run("EveryReplyHasTheSecurityHeaders", on(f, everyReplyHasTheSecurityHeaders))
+	t.Run("AuthorizationHeader", on(f, authorizationHeader))
+}
+
+func session(t *testing.T, f *fleettest.Fleet) {
 	b := newBrowser(t, f)
 	toSignIn := b.get("/console/audit?account_id=1").want(http.StatusSeeOther).Header.Get("Location")
 	refused := b.get(toSignIn).post("Sign in", "username", f.AdminUser, "password", "not-the-password").want(http.StatusUnauthorized, "name or password is wrong")
@@ -71,8 +81,7 @@ func TestSession(t *testing.T) {
 	copied.wantEverywhere(http.StatusSeeOther)
 }
 
-func TestCookiesAreSecureOverTLS(t *testing.T) {
-	f := start(t)
+func cookiesAreSecureOverTLS(t *testing.T, f *fleettest.Fleet) {
 	b := newBrowser(t, f)
 	page := b.get("/console/login")
 	b.header.Set("X-Forwarded-Proto", "https")
@@ -113,8 +122,7 @@ func TestSessionsEnd(t *testing.T) {
 	b.wantEverywhere(http.StatusSeeOther)
 }
 
-func TestSignInLeadsOnlyToTheConsole(t *testing.T) {
-	f := start(t)
+func signInLeadsOnlyToTheConsole(t *testing.T, f *fleettest.Fleet) {
 	for _, next := range []string{
 		"https://other.example/console", "//other.example/console", `/\other.example`, `/console/../\other.example`,
 		"/console/%2e%2e/metrics", "/consoles", "/console/..", "javascript:alert(1)", "/console/\r\nSet-Cookie: a=b",
@@ -126,8 +134,7 @@ func TestSignInLeadsOnlyToTheConsole(t *testing.T) {
 	}
 }
 
-func TestFormsNeedTheirToken(t *testing.T) {
-	f := start(t)
+func formsNeedTheirToken(t *testing.T, f *fleettest.Fleet) {
 	b, other := signedIn(t, f), signedIn(t, f)
 	_, others := other.get("/console/accounts").form("Create account")
 	page := b.get("/console/accounts")
@@ -161,8 +168,7 @@ func TestFormsNeedTheirToken(t *testing.T) {
 	victim.wantEverywhere(http.StatusSeeOther)
 }
 
-func TestEveryReplyHasTheSecurityHeaders(t *testing.T) {
-	f := start(t)
+func everyReplyHasTheSecurityHeaders(t *testing.T, f *fleettest.Fleet) {
 	in, out := signedIn(t, f), newBrowser(t, f)
 	for _, r := range []*reply{
 		out.get("/console").want(http.StatusSeeOther), out.get("/console/").want(http.StatusSeeOther),
@@ -181,8 +187,7 @@ func TestEveryReplyHasTheSecurityHeaders(t *testing.T) {
 	}
 }
 
-func TestAuthorizationHeader(t *testing.T) {
-	f := start(t)
+func authorizationHeader(t *testing.T, f *fleettest.Fleet) {
 	page := signedIn(t, f).get("/console/service-accounts")
 	token := func(scope string) string {
 		return "Bearer " + page.post("Create service account", "name", scope, "scope", scope).fact("Token")

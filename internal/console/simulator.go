@@ -17,7 +17,7 @@ import (
 // simulatorPage takes its question in the URL, so that an answer can be shared.
 func simulatorPage(v *visit) (*ui.Page, error) {
 	form := &ui.Form{ID: "simulate", Submit: "Explain", Fields: []*ui.Field{
-		{Name: "principal", Label: "Principal", Hint: "An ARN; or alice or role/deployer in the default account."},
+		{Name: "principal", Label: "Principal", Hint: "An ARN, or a user's name in the default account."},
 		{Name: "action", Label: "Action", Placeholder: "dynamodb:GetItem"},
 		{Name: "resource", Label: "Resource", Optional: true, Placeholder: "*"},
 		{Name: "context", Label: "Condition keys", Input: ui.Area, Optional: true, Placeholder: "aws:SourceIp=192.0.2.7",

@@ -126,7 +126,7 @@ func (v *visit) submit(p *ui.Page) {
 
 // confirmation returns the page that asks whether a destructive form of p is meant.
 func (v *visit) confirmation(p *ui.Page, form *ui.Form) *ui.Page {
-	form.Confirming, form.Back, form.Opener = true, v.here(), ""
+	form.Confirming = true
 	return &ui.Page{
 		Title:    strings.TrimSpace(form.Submit+" "+form.Subject) + "?",
 		Trail:    append(p.Trail, ui.Link{Text: p.Title, URL: v.here()}),
@@ -164,7 +164,7 @@ func (v *visit) fail(err error) {
 }
 
 func (v *visit) render(status int, p *ui.Page) {
-	frame := ui.Frame{Replica: v.ReplicaID, CSRF: v.csrfToken()}
+	frame := ui.Frame{Replica: v.ReplicaID, Address: v.here(), CSRF: v.csrfToken()}
 	if v.caller != nil {
 		frame.Menu, frame.Operator, frame.CanSignOut = menu(v.r.URL.Path), v.caller.Name, v.session != ""
 	}

@@ -33,11 +33,10 @@ type Form struct {
 
 	// Error says why the last submission failed.
 	Error string
-	// Confirming is set on the page that shows Warning; Back leaves that page.
+	// Confirming is set on the page that shows Warning.
 	Confirming bool
-	Back       string
-	// CSRF is set by Render.
-	CSRF string
+	// Action and CSRF are set by Render.
+	Action, CSRF string
 }
 
 // Outcome is what follows a form.

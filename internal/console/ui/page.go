@@ -45,6 +45,8 @@ type Notice struct {
 // Section is one card. It shows the parts that it has, in this order.
 type Section struct {
 	Title, Note string
+	// Anchor lets a link lead here.
+	Anchor string
 	// Half lets two sections share a row in a wide window.
 	Half bool
 	// Stats stand by themselves, without a card.
@@ -59,6 +61,10 @@ type Section struct {
 	Links []Link
 	Forms []*Form
 }
+
+// IsList reports whether the section is a page's main list. Its forms then come
+// before its rows, which may be many.
+func (s Section) IsList() bool { return s.Table != nil && s.Title == "" }
 
 // Lines returns the lines of Code.
 func (s Section) Lines() []string { return strings.Split(strings.TrimSpace(s.Code), "\n") }

@@ -48,7 +48,8 @@ type Frame struct {
 	Operator   string
 	CanSignOut bool
 	Replica    string
-	CSRF       string
+	// Address is the page's own, to which its forms are sent with the token CSRF.
+	Address, CSRF string
 }
 
 // MenuGroup is a part of the navigation.
@@ -60,7 +61,7 @@ type MenuGroup struct {
 // Render returns p as an HTML document.
 func Render(frame Frame, p *Page) ([]byte, error) {
 	for f := range p.forms() {
-		f.CSRF = frame.CSRF
+		f.Action, f.CSRF = frame.Address, frame.CSRF
 	}
 	var out bytes.Buffer
 	err := templates().ExecuteTemplate(&out, "page", struct {

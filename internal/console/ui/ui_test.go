@@ -12,11 +12,11 @@ func TestTextNeverBecomesMarkup(t *testing.T) {
 	const m = `"'></textarea></title></pre><b x=`
 	links := []Link{{Text: m, URL: "javascript:" + m}}
 	cells := []Cell{Text(m), Mono(m), LinkTo(m, m), Badge(m, m), {Text: m, Detail: m, Whole: true}}
-	form := &Form{ID: m, Opener: m, Submit: m, Subject: m, Warning: m, Confirming: true, Error: m, Back: m, Do: func(Values) (Outcome, error) { return Outcome{}, nil }}
+	form := &Form{ID: m, Opener: m, Submit: m, Subject: m, Warning: m, Confirming: true, Error: m, Do: func(Values) (Outcome, error) { return Outcome{}, nil }}
 	for _, input := range []Input{"", Checkbox, Select, Area} {
 		form.Fields = append(form.Fields, &Field{Name: m, Label: m, Input: input, Value: m, Placeholder: m, Hint: m, Options: Options(m)})
 	}
-	out, err := Render(Frame{Menu: []MenuGroup{{m, links}}, Operator: m, Replica: m}, &Page{
+	out, err := Render(Frame{Menu: []MenuGroup{{m, links}}, Operator: m, Replica: m, Address: m}, &Page{
 		Title: m, Lead: m, Trail: links, Tabs: links, Actions: links, Notices: []Notice{{m, m}},
 		Sections: []Section{{Stats: []Stat{{m, m, m, m}}}, {
 			Title: m, Note: m, Verdict: &Notice{m, m}, Chart: &Chart{Summary: m, Empty: m, Unit: m, Series: []Series{{Name: m}}},
