@@ -17,8 +17,8 @@ import (
 )
 
 const (
-	// beginTimeout bounds the wait for a connection, so that a database that
-	// is away costs a caller little time.
+	// beginTimeout bounds the wait for a connection, so that a database that is
+	// away costs a request little time. A caller with a deadline has that instead.
 	beginTimeout = 2 * time.Second
 	// txTimeout bounds a whole transaction.
 	txTimeout = 30 * time.Second
@@ -70,9 +70,13 @@ func (c *Catalog) Write(ctx context.Context, fn func(context.Context, Queries) e
 }
 
 func (c *Catalog) transact(ctx context.Context, begin string, fn func(context.Context, Queries) error) error {
+	wait := beginTimeout
+	if _, own := ctx.Deadline(); own {
+		wait = txTimeout
+	}
 	ctx, cancel := context.WithTimeout(ctx, txTimeout)
 	defer cancel()
-	beginCtx, cancelBegin := context.WithTimeout(ctx, beginTimeout)
+	beginCtx, cancelBegin := context.WithTimeout(ctx, wait)
 	defer cancelBegin()
 	tx, err := c.pool.BeginTx(beginCtx, pgx.TxOptions{BeginQuery: begin + abandonIdle})
 	if err != nil {

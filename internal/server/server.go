@@ -28,6 +28,8 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/version"
 )
 
+const startTimeout = time.Minute
+
 // Server is a running replica.
 type Server struct {
 	cfg config.Config
@@ -61,8 +63,14 @@ func Start(ctx context.Context, cfg config.Config, log *slog.Logger) (*Server, e
 	}
 	id := cmp.Or(cfg.ReplicaID, randomID())
 	s := &Server{cfg: cfg, id: id, log: log.With("replica", id)}
+	// Migrations, perhaps another replica's, take as long as they take.
+	if err := s.openStore(ctx); err != nil {
+		return nil, err
+	}
+	ctx, cancel := context.WithTimeout(ctx, startTimeout)
+	defer cancel()
 	for _, step := range []func(context.Context) error{
-		s.openStore, s.openMainListener, s.joinFleet, s.wireCore,
+		s.openMainListener, s.joinFleet, s.wireCore,
 		s.wireIAM, s.wireTokens, s.wireConnections, s.wireGateways, s.wireConsole,
 		func(context.Context) error { return s.caches.Err() },
 	} {
