@@ -77,7 +77,9 @@ type rewind struct {
 type injection struct {
 	span
 	step
-	recovery time.Duration
+	// From the repair until every replica held its lease and had confirmed, and
+	// until every listener worked too.
+	recovery, listening time.Duration
 }
 
 func (i injection) String() string { return fmt.Sprintf("%v  fault: %v", i.span, i.step) }

@@ -11,6 +11,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/faultlink"
+	"github.com/lockstep-cache/lockstep/internal/pgtest"
 )
 
 const linkCut = "link cut"
@@ -51,7 +52,7 @@ func breakListener(t *trial) {
 // throughPgBouncer moves all of a replica's connections behind the pooler, where
 // LISTEN succeeds and delivers nothing. The repair is a restart without it.
 func throughPgBouncer(t *trial) {
-	url, stop := t.startPgBouncer()
+	url, stop := pgtest.PgBouncer(t.t, t.primary.URL(t.t, t.url))
 	defer stop()
 	t.relaunch(t.victim, launch{pooler: url})
 	t.askWitnesses()

@@ -18,8 +18,13 @@ type mutant struct {
 
 var mutants = []mutant{
 	{"no lease gate", withoutLeaseGate, linkCut, staleRead},
-	{"sequence cursor", withSequenceCursor, longTransaction, unseenChange},
-	{"no epoch", withoutEpoch, restoreFromDump, keptLoss},
+	// It reads only rows numbered above the highest that it has seen, and so
+	// skips one that commits after a higher number.
+	{"sequence cursor", redefined(logSince, "xid = ANY (ARRAY(SELECT pg_snapshot_xip(since)))", "false"), longTransaction, unseenChange},
+	// It takes a restored database for the one that it replaced.
+	{"no epoch", redefined(currentEpoch, "WHERE", "WHERE true OR"), restoreFromDump, keptLoss},
+	// It does not notice that rows it has yet to read were pruned.
+	{"no watermark", redefined(pruneLog, "SET watermark = ripe.snapshot", "SET watermark = NULL"), awayPastRetention, staleRead},
 	{"no cache", withoutCache, linkCut, tooFewHits},
 }
 
@@ -28,32 +33,27 @@ func withoutLeaseGate(t *testing.T) setup {
 	return setup{binary: patched(t, "fanout/follow.go", "n.lease.Renew(ends)", "n.lease.Renew(ends.Add(24 * time.Hour))")}
 }
 
-// withSequenceCursor reads the rows numbered above the highest that it has seen,
-// and so skips one that commits after a higher number.
-func withSequenceCursor(t *testing.T) setup {
-	return setup{binary: product(t), tamper: func(f *fleet) {
-		f.redefine(`SELECT pg_get_functiondef('lockstep.log_since'::regproc)`, "xid = ANY (ARRAY(SELECT pg_snapshot_xip(since)))", "false")
-	}}
-}
+// The queries that return the definitions which the SQL mutants change.
+const (
+	logSince     = `SELECT pg_get_functiondef('lockstep.log_since'::regproc)`
+	pruneLog     = `SELECT pg_get_functiondef('lockstep.prune_log'::regproc)`
+	currentEpoch = `SELECT 'CREATE OR REPLACE VIEW lockstep.current_epoch AS' || pg_get_viewdef('lockstep.current_epoch')`
+)
 
-// withoutEpoch takes a restored database for the one that it replaced.
-func withoutEpoch(t *testing.T) setup {
-	return setup{binary: product(t), tamper: func(f *fleet) {
-		f.redefine(`SELECT 'CREATE OR REPLACE VIEW lockstep.current_epoch AS' || pg_get_viewdef('lockstep.current_epoch')`,
-			"WHERE", "WHERE true OR")
-	}}
+// redefined replaces a text in the SQL definition that query returns.
+func redefined(query, text, replacement string) func(*testing.T) setup {
+	return func(t *testing.T) setup {
+		return setup{binary: product(t), tamper: func(f *fleet) {
+			var definition string
+			must(t, f.admin.QueryRow(t.Context(), query).Scan(&definition))
+			f.sql(f.admin, substitute(t, query, definition, text, replacement))
+		}}
+	}
 }
 
 // withoutCache is never stale, and must not pass for that.
 func withoutCache(t *testing.T) setup {
 	return setup{binary: product(t), env: []string{"LOCKSTEP_AUTH_CACHE_ENABLED=false"}}
-}
-
-// redefine replaces a text in the SQL definition that query returns.
-func (f *fleet) redefine(query, text, replacement string) {
-	var definition string
-	must(f.t, f.admin.QueryRow(f.t.Context(), query).Scan(&definition))
-	f.sql(f.admin, substitute(f.t, query, definition, text, replacement))
 }
 
 func TestCheckerCatchesMutants(t *testing.T) {

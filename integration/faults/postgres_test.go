@@ -14,12 +14,15 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/faultlink"
 )
 
-const longTransaction = "transaction open past retention"
+const (
+	longTransaction  = "transaction open past retention"
+	crashWhileCutOff = "crashed backend, a replica cut off"
+)
 
 var postgresFaults = []fault{
 	{"Postgres restart", func(t *trial) { t.changeUnheard(func() { t.primary.Restart(t.t) }) }},
 	{"crashed backend", func(t *trial) { t.changeUnheard(func() { t.primary.CrashBackend(t.t) }) }},
-	{"crashed backend, a replica cut off", crashBehindCut},
+	{crashWhileCutOff, crashBehindCut},
 	{"promotion of a lagging standby", promote},
 	{restoreFromDump, restore},
 	{"connections exhausted", exhaustConnections},

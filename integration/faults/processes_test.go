@@ -11,12 +11,14 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/faultlink"
 )
 
+const awayPastRetention = "away past retention"
+
 var replicaFaults = []fault{
 	{"SIGSTOP past the lease", pauseReplica},
 	{"SIGKILL", killReplica},
 	{"joining during a write", joinDuringWrite},
 	{"differing leases", cutLongerLease},
-	{"away past retention", stayAway},
+	{awayPastRetention, stayAway},
 }
 
 func pauseReplica(t *trial) {

@@ -104,9 +104,17 @@ func (f *fleet) countHits(p *process) {
 	})
 }
 
-// awaitHealth waits until every replica holds its lease, hears notifications
-// and has confirmed.
-func (f *fleet) awaitHealth() {
+// awaitHealth waits until every replica holds its lease and has confirmed, and
+// then until each hears notifications. It returns when the first was true.
+func (f *fleet) awaitHealth() (serving moment) {
+	f.t.Helper()
+	f.awaitAll(f.serving)
+	serving = f.now()
+	f.awaitAll(listening)
+	return serving
+}
+
+func (f *fleet) awaitAll(check func(context.Context, *process) error) {
 	f.t.Helper()
 	var all errgroup.Group
 	for _, r := range f.replicas {
@@ -121,7 +129,7 @@ func (f *fleet) awaitHealth() {
 					log, _ := os.ReadFile(f.logPath(r.name))
 					return fmt.Errorf("%s exited (%w); its log ends:\n%s", r.name, p.Wait(), log[max(len(log)-2000, 0):])
 				default:
-					return f.healthy(ctx, p)
+					return check(ctx, p)
 				}
 			})
 		})
@@ -131,12 +139,12 @@ func (f *fleet) awaitHealth() {
 	}
 }
 
-func (f *fleet) healthy(ctx context.Context, p *process) error {
+func (f *fleet) serving(ctx context.Context, p *process) error {
 	self, err := p.status(ctx)
 	if err != nil {
 		return err
 	}
-	if !self.Leased || self.SyncError != "" || self.Listener != fanout.ListenerListening && !p.pooled {
+	if !self.Leased || self.SyncError != "" {
 		return fmt.Errorf("%s reports %+v", p.name, self)
 	}
 	start := f.now()
@@ -147,6 +155,14 @@ func (f *fleet) healthy(ctx context.Context, p *process) error {
 	call := f.since(start)
 	f.add(func(h *history) { h.confirms = append(h.confirms, call) })
 	return nil
+}
+
+func listening(ctx context.Context, p *process) error {
+	self, err := p.status(ctx)
+	if err == nil && self.Listener != fanout.ListenerListening && !p.pooled {
+		err = fmt.Errorf("%s's listener is %s: %s", p.name, self.Listener, self.ListenerCause)
+	}
+	return err
 }
 
 func (p *process) status(ctx context.Context) (fanout.Status, error) {

@@ -35,17 +35,23 @@ func report(h history, seed uint64, took time.Duration, violations []violation) 
 	row("Reads that no write explains | %d", breaches[phantomRead])
 
 	b.WriteString("\n")
-	row("Fault | Count | Median recovery | Longest recovery")
-	row("--- | ---: | ---: | ---:")
-	recoveries := map[string][]time.Duration{}
+	row("Fault | Count | Recovery, median | Recovery, longest | Listeners back, median")
+	row("--- | ---: | ---: | ---: | ---:")
+	recovery, listening := map[string][]time.Duration{}, map[string][]time.Duration{}
 	for _, f := range h.faults {
-		recoveries[f.kind] = append(recoveries[f.kind], f.recovery)
+		recovery[f.kind] = append(recovery[f.kind], f.recovery)
+		listening[f.kind] = append(listening[f.kind], f.listening)
 	}
 	ignoringCase := func(a, b string) int { return strings.Compare(strings.ToLower(a), strings.ToLower(b)) }
-	for _, kind := range slices.SortedFunc(maps.Keys(recoveries), ignoringCase) {
-		times := slices.Sorted(slices.Values(recoveries[kind]))
-		n := len(times)
-		row("%s | %d | %d ms | %d ms", kind, n, ((times[(n-1)/2] + times[n/2]) / 2).Milliseconds(), times[n-1].Milliseconds())
+	for _, kind := range slices.SortedFunc(maps.Keys(recovery), ignoringCase) {
+		times := recovery[kind]
+		row("%s | %d | %d ms | %d ms | %d ms", kind, len(times),
+			median(times).Milliseconds(), slices.Max(times).Milliseconds(), median(listening[kind]).Milliseconds())
 	}
 	return b.String()
+}
+
+func median(times []time.Duration) time.Duration {
+	sorted, n := slices.Sorted(slices.Values(times)), len(times)
+	return (sorted[(n-1)/2] + sorted[n/2]) / 2
 }

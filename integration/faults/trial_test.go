@@ -71,8 +71,8 @@ func (r *run) inject(s step) {
 	start := r.now()
 	allFaults[slices.IndexFunc(allFaults, func(f fault) bool { return f.kind == s.kind })].inject(t)
 	done.span = r.since(start)
-	r.awaitHealth()
-	done.recovery = r.now() - done.end
+	done.recovery = r.awaitHealth() - done.end
+	done.listening = r.now() - done.end
 	r.add(func(h *history) { h.faults = append(h.faults, done) })
 
 	t.askWitnesses()
