@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
+	"net/http"
 	"net/http/httptest"
 	"time"
 
@@ -15,7 +16,7 @@ import (
 
 func Example() {
 	// A client signs a request.
-	r := httptest.NewRequest("POST", "https://api.example.com/orders", nil)
+	r := httptest.NewRequest(http.MethodPost, "https://api.example.com/orders", nil)
 	bodyHash := fmt.Sprintf("%x", sha256.Sum256([]byte(`{"item": 7}`)))
 	credentials := aws.Credentials{AccessKeyID: "AKIDEXAMPLE", SecretAccessKey: "secret"}
 	_ = v4.NewSigner().SignHTTP(context.Background(), credentials, r, bodyHash, "orders", "eu-west-1", time.Now())
