@@ -29,9 +29,6 @@ func then(o ui.Outcome, next string) ui.Outcome {
 
 // shownOnce is the outcome of a form that made a secret.
 func shownOnce(title string, facts, secrets []ui.Fact, next string) ui.Outcome {
-	if secrets[len(secrets)-1].Text == "" {
-		return ui.Outcome{} // The operation failed, or withheld what it could not confirm.
-	}
 	return ui.Outcome{Page: &ui.Page{Title: title, Sections: []ui.Section{{
 		Title: "Copy it now", Note: "The secret is shown only this once. Lockstep cannot show it again.",
 		Facts: facts, Secrets: secrets, Links: []ui.Link{{Text: "Done", URL: next, Current: true}},

@@ -86,7 +86,7 @@ func (v *visit) newServiceAccountForm(scopes []catalog.TokenScope) *ui.Form {
 func tokenShownOnce(t tokens.Issued) ui.Outcome {
 	o := shownOnce("New token for "+t.Name, []ui.Fact{fact("Scope", ui.Mono(t.Scope)), fact("Expires", ui.Time(t.ExpiresAt))},
 		[]ui.Fact{fact("Token", ui.Text(t.Token))}, under(serviceAccountsPath, t.IdentityID))
-	if o.Page != nil && t.Warning != "" {
+	if t.Warning != "" {
 		o.Page.Notices = []ui.Notice{{Tone: ui.Warning, Text: t.Warning}}
 	}
 	return o

@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"cmp"
 	"encoding/json"
-	"strconv"
 	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/apierr"
@@ -106,19 +105,13 @@ func (v *visit) simulate(in ui.Values) ([]ui.Section, error) {
 	}
 	if len(e.MatchedStatements) > 0 {
 		matched := e.MatchedStatements[0]
-		source, document, err := who.grant(grantIn(e.Reason))
+		source, document, err := who.grant(matched.Grant)
 		if err != nil {
 			return nil, err
 		}
 		s.Facts, s.Code = append(s.Facts, fact("Deciding policy", source)), statementIn(document, matched.StartPosition)
 	}
 	return []ui.Section{s}, nil
-}
-
-// grantIn returns the name of the policy that a reason ends with.
-func grantIn(reason string) string {
-	name, _ := strconv.Unquote(reason[strings.LastIndex(reason, ` "`)+1:])
-	return name
 }
 
 // grant returns a link to a policy and its text, given its name in a decision:
