@@ -110,7 +110,7 @@ func run(ctx context.Context, o Options) error {
 		if ctx.Err() != nil {
 			return err
 		}
-		fmt.Fprintf(o.Out, "Warning: the probe failed: %v\n", err)
+		fmt.Fprintf(o.Out, "Warning: %v\n", err)
 	}
 	defer dir.withdraw()
 	if err := dir.publish(info); err != nil {

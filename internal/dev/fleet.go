@@ -157,7 +157,8 @@ func (f *fleet) run(ctx context.Context, env []string, stdout io.Writer, args ..
 		err = p.Wait()
 	}
 	if err != nil {
-		return fmt.Errorf("%s: %s", args[0], cmp.Or(strings.TrimSpace(stderr.String()), err.Error()))
+		cause := strings.TrimPrefix(strings.TrimSpace(stderr.String()), "lockstep: ")
+		return fmt.Errorf("`lockstep %s`: %s", strings.Join(args, " "), cmp.Or(cause, err.Error()))
 	}
 	return nil
 }

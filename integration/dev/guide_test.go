@@ -1,0 +1,55 @@
+//go:build unix
+
+package dev_test
+
+import (
+	"os"
+	"regexp"
+	"strings"
+	"testing"
+)
+
+// step is a block of commands in the guide, and the output shown after it.
+type step struct{ commands, output string }
+
+func guide() []step {
+	text, err := os.ReadFile(repository + "/docs/getting-started.md")
+	if err != nil {
+		panic(err)
+	}
+	var steps []step
+	for _, block := range regexp.MustCompile("(?s)```(sh|text)\n(.*?)\n```").FindAllStringSubmatch(string(text), -1) {
+		if block[1] == "sh" {
+			steps = append(steps, step{commands: block[2]})
+		} else {
+			steps[len(steps)-1].output = block[2]
+		}
+	}
+	return steps
+}
+
+// The first step installed the binary in TestMain. The second runs in a terminal
+// of its own, and the rest in one shell.
+func TestGettingStarted(t *testing.T) {
+	needs(t, "aws", "curl")
+	term, steps := newTerminal(t), guide()
+	if f := term.start(t, steps[1].commands); !strings.Contains(f.output(), "Revoked a key") {
+		t.Error("dev did not run the probe")
+	}
+	steps = steps[2:]
+
+	const separator = "-- end of step --"
+	var script strings.Builder
+	for _, s := range steps {
+		script.WriteString(s.commands + "\necho '" + separator + "'\n")
+	}
+	out, err := term.try(t, script.String())
+	if err != nil {
+		t.Fatalf("%v:\n%s", err, out)
+	}
+	for i, got := range strings.Split(out, separator)[:len(steps)] {
+		if want := strings.TrimPrefix(steps[i].output, "…"); !strings.HasSuffix(strings.TrimSpace(got), want) {
+			t.Errorf("%s\nprinted:\n%s\nThe guide shows:\n%s", steps[i].commands, got, want)
+		}
+	}
+}
