@@ -26,7 +26,7 @@ lint:
 
 # Release archives and their checksums, in dist/.
 dist:
-	deploy/dist.sh '$(VERSION)' dist $(PLATFORMS)
+	BUILD_FLAGS='$(BUILD_FLAGS)' deploy/dist.sh '$(VERSION)' dist $(PLATFORMS)
 
 # The container image, compiled on this machine, so that it needs no registry.
 image:

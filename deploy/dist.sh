@@ -12,12 +12,13 @@ cd "$(dirname "$0")/.."
 
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
+read -ra flags <<<"${BUILD_FLAGS:--trimpath}"
 archives=()
 for platform; do
 	os=${platform%/*} arch=${platform#*/}
 	name=lockstep_${version}_${os}_$arch
 	echo "$name"
-	CGO_ENABLED=0 GOOS=$os GOARCH=$arch go build -trimpath -o "$work/$name/" \
+	CGO_ENABLED=0 GOOS=$os GOARCH=$arch go build "${flags[@]}" -o "$work/$name/" \
 		-ldflags "-s -w -X $(go list -m)/internal/version.stamped=$version" ./cmd/lockstep
 	cp -R LICENSE README.md docs "$work/$name/"
 	if [ "$os" = windows ]; then
