@@ -8,7 +8,7 @@ CA_BUNDLE ?= $(firstword $(wildcard /etc/ssl/certs/ca-certificates.crt /etc/pki/
 
 STAMP := -s -w -X github.com/lockstep-cache/lockstep/internal/version.stamped=$(VERSION)
 
-.PHONY: build test lint dist image clean
+.PHONY: build test lint bench faults dist image clean
 
 # ./lockstep, for this machine.
 build:
@@ -23,6 +23,14 @@ lint:
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }
 	go vet ./... && golangci-lint run ./...
 	cd integration/peers && go vet ./... && golangci-lint run ./...
+
+# Every benchmark beside its rival, as the table of docs/performance.md.
+bench:
+	cd integration/peers && go run ./benchtable
+
+# The long fault schedule of docs/faults.md.
+faults:
+	go test ./integration/faults -run TestPromiseHoldsUnderFaults -count=1 -v -timeout 1h -faults 100 -reads 1000000 -rate 6000
 
 # Release archives and their checksums, in dist/.
 dist:

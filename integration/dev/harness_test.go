@@ -63,7 +63,7 @@ func wrapOldAWSCLI() error {
 	return os.WriteFile(filepath.Join(bin, "aws"), []byte(wrapper), 0o755)
 }
 
-func must(t *testing.T, err error) {
+func must(t testing.TB, err error) {
 	t.Helper()
 	if err != nil {
 		t.Fatal(err)
@@ -88,6 +88,10 @@ type terminal struct {
 
 func newTerminal(t *testing.T) terminal {
 	t.Parallel()
+	return openTerminal(t)
+}
+
+func openTerminal(t testing.TB) terminal {
 	dir := t.TempDir()
 	must(t, os.Chmod(dir, 0o700)) // like /root, which Postgres's user cannot enter
 	env := slices.DeleteFunc(os.Environ(), func(v string) bool {
@@ -151,7 +155,7 @@ type fleet struct {
 }
 
 // start runs a command line that starts dev, and waits until the fleet is ready.
-func (term terminal) start(t *testing.T, command string) *fleet {
+func (term terminal) start(t testing.TB, command string) *fleet {
 	t.Helper()
 	log, err := os.CreateTemp(term.dir, "output-")
 	must(t, err)

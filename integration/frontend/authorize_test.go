@@ -116,6 +116,7 @@ func TestAuthorize(t *testing.T) {
 		}
 		expectPost(t, c, "/v1/authorize", strings.Repeat(" ", api.MaxBody+1), http.StatusRequestEntityTooLarge, "larger than 1048576 bytes")
 		expectReply(t, c, http.MethodGet, "/v1/authorize", "", http.StatusMethodNotAllowed, `"error":"MethodNotAllowed"`)
+		expectReply(t, client.Client{Endpoint: c.Endpoint}, http.MethodGet, "/", "", http.StatusOK, "Sign in")
 		expectReply(t, c, http.MethodGet, "/nowhere", "", http.StatusNotFound, `"error":"NotFound"`)
 	})
 }

@@ -25,7 +25,7 @@ func (f fleet) published() jose.JSONWebKeySet {
 }
 
 func verifiesUnder(set jose.JSONWebKeySet, token string) bool {
-	signed, err := jose.ParseSigned(token, []jose.SignatureAlgorithm{jose.ES256})
+	signed, err := jose.ParseSignedCompact(token, []jose.SignatureAlgorithm{jose.ES256})
 	if err == nil {
 		_, err = signed.Verify(set)
 	}

@@ -78,12 +78,12 @@ func (a *app) iamCommand(op iam.Operation, account *string) *cobra.Command {
 
 func flagUsage(f shape.Field) string {
 	usage := iam.Says(f)
-	switch {
-	case f.Type == shape.Policy:
+	switch f.Type {
+	case shape.Policy:
 		usage = "a policy as JSON, or file://PATH"
-	case f.Type == shape.List:
+	case shape.List:
 		usage = flagUsage(*f.Item) + " (repeatable)"
-	case f.Type == shape.Object:
+	case shape.Object:
 		var fields []string
 		for _, field := range f.Fields {
 			fields = append(fields, field.Name+"=…")

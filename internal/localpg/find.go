@@ -17,8 +17,8 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/child"
 )
 
-// oldestMajor is the first Postgres with pg_current_xact_id and pg_snapshot.
-const oldestMajor = 13
+// oldestMajor is the first Postgres with CREATE OR REPLACE TRIGGER.
+const oldestMajor = 14
 
 // ErrNotInstalled means that the machine has no suitable Postgres server.
 var ErrNotInstalled = errors.New("no Postgres server is installed")

@@ -7,6 +7,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/api"
 	"github.com/lockstep-cache/lockstep/internal/awsapi"
+	"github.com/lockstep-cache/lockstep/internal/console"
 	"github.com/lockstep-cache/lockstep/internal/iam"
 )
 
@@ -18,7 +19,13 @@ func (s *Server) wireIAM(context.Context) error {
 	s.iam = iam.New(s.run)
 	query := awsapi.Handler{Router: s.router, IAM: s.iam}
 	s.router.Mount("POST /{$}", query)
-	s.router.Mount("GET /{$}", query) // for presigned calls
+	s.router.Mount("GET /{$}", http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.RawQuery == "" { // a browser, and not a presigned call
+			http.Redirect(w, r, console.Root, http.StatusFound)
+			return
+		}
+		query.ServeHTTP(w, r)
+	}))
 	api.Handle(s.router, "POST /management/accounts/{id}/iam/{action}", http.StatusOK, s.iam.Manage)
 	s.jobs.Every("sessions", 5*time.Minute, s.iam.PruneSessions)
 	return nil

@@ -9,6 +9,7 @@ var suites = []struct{ pkg, pattern, time string }{
 	{"peers/forwardauthbench", ".", "4s"},
 	{"frontend", ".", "1s"},
 	{"coherence", ".", "3s"},
+	{"dev", ".", "1x"},
 }
 
 // target is the bound on a row's result. The zero value is none.
