@@ -71,7 +71,7 @@ func build(dir string, flags ...string) (string, error) {
 	binary := filepath.Join(dir, "lockstep")
 	args := append([]string{"build", "-race=false", "-buildvcs=false", "-ldflags=-s -w", "-o", binary}, flags...)
 	cmd := exec.Command("go", append(args, "./cmd/lockstep")...)
-	cmd.Dir = moduleRoot
+	cmd.Dir, cmd.Env = moduleRoot, append(os.Environ(), "CGO_ENABLED=0")
 	if out, err := cmd.CombinedOutput(); err != nil {
 		return "", fmt.Errorf("go build: %w\n%s", err, out)
 	}
