@@ -67,9 +67,7 @@ func (c *Cache[K, V]) open(config Config[K, V]) (err error) {
 	keyBuckets := min(powerOfTwo(c.config.MaxEntries/4+64), maxStampBuckets)
 	c.scope = &scope{domain: config.Domain, keys: stamps{size: keyBuckets}}
 	if !config.Disabled {
-		if c.store, err = newStore[K, V](config.Domain, c.config.MaxEntries); err != nil {
-			return err
-		}
+		c.store = newStore[K, V](config.Domain, c.config.MaxEntries)
 		c.flights = make(map[uint64]*flight[K, V])
 		c.work.Go(c.sweepUntilClosed)
 	}

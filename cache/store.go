@@ -39,7 +39,7 @@ type store[K comparable, V any] struct {
 
 	// policyMu keeps the hits that report to the policy away from its Close.
 	policyMu sync.RWMutex
-	policy   *ristretto.Cache[uint64, struct{}]
+	policy   *ristretto.Cache[uint64, struct{}] // nil until the first offer
 
 	sweepMu sync.Mutex
 	swept   uint64 // the domain's clock when the last sweep began
@@ -59,26 +59,28 @@ type store[K comparable, V any] struct {
 	rejected bool
 }
 
-func newStore[K comparable, V any](domain *Domain, capacity int) (*store[K, V], error) {
-	s := &store[K, V]{
+func newStore[K comparable, V any](domain *Domain, capacity int) *store[K, V] {
+	return &store[K, V]{
 		domain:    domain,
 		capacity:  capacity,
 		index:     make(index[K, V], powerOfTwo(2*capacity)),
 		nextDeath: never,
 	}
-	var err error
+}
+
+// openPolicy is put off until it is needed, because ristretto takes most of a
+// megabyte and two goroutines, and a program may declare caches it never uses.
+// No hit can report to it before then, since there are no entries.
+func (s *store[K, V]) openPolicy() (err error) {
 	s.policy, err = ristretto.NewCache(&ristretto.Config[uint64, struct{}]{
-		NumCounters:        countersPerEntry * int64(capacity),
-		MaxCost:            int64(capacity),
+		NumCounters:        countersPerEntry * int64(s.capacity),
+		MaxCost:            int64(s.capacity),
 		IgnoreInternalCost: true, // or each entry would cost 57, not 1
 		BufferItems:        64,
 		OnEvict:            func(item *ristretto.Item[struct{}]) { s.victims = append(s.victims, item.Key) },
 		OnReject:           func(*ristretto.Item[struct{}]) { s.rejected = true },
 	})
-	if err != nil {
-		return nil, err
-	}
-	return s, nil
+	return err
 }
 
 // touch tells the policy of a hit on e, if that can teach it anything. Once the
@@ -136,6 +138,9 @@ func (s *store[K, V]) put(e *entry[K, V]) {
 
 // admit asks the policy for room for e, and removes the entries that it gives up.
 func (s *store[K, V]) admit(e *entry[K, V]) bool {
+	if s.policy == nil && s.openPolicy() != nil { // only a capacity of zero could fail
+		return false
+	}
 	// The first time an unknown key comes, it gets spare room only and is not
 	// counted. So a flood of them evicts nothing, does not wash out the sketch,
 	// and is the first to go when the room is wanted.
@@ -226,8 +231,9 @@ func (s *store[K, V]) census() (live int, invalidated uint64) {
 func (s *store[K, V]) close() {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	for i := range s.index {
-		s.index[i].Store(nil)
+	// Not every slot: the race detector keeps a kilobyte for each one stored to.
+	for e := range s.index.all() {
+		s.index.head(e.hash).Store(nil)
 	}
 	s.count = 0
 

@@ -29,9 +29,14 @@ func Init(ctx context.Context, db *catalog.Catalog, account NewAccount) (Install
 	if err != nil {
 		return Installation{}, err
 	}
+	return InitWithPassword(ctx, db, account, secret, hash)
+}
+
+// InitWithPassword is Init for a password that has been chosen and hashed already.
+func InitWithPassword(ctx context.Context, db *catalog.Catalog, account NewAccount, secret, hash string) (Installation, error) {
 	var key AdminKey
 	account.AccountID = accountIDOrRandom(account.AccountID)
-	err = db.Write(ctx, func(ctx context.Context, tx catalog.Queries) (err error) {
+	err := db.Write(ctx, func(ctx context.Context, tx catalog.Queries) (err error) {
 		if err := tx.ClaimDefaultAccount(ctx, account.AccountID); err != nil {
 			return err
 		}

@@ -21,6 +21,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/client"
 	"github.com/lockstep-cache/lockstep/internal/config"
 	"github.com/lockstep-cache/lockstep/internal/faultlink"
+	"github.com/lockstep-cache/lockstep/internal/password"
 	"github.com/lockstep-cache/lockstep/internal/pgtest"
 	"github.com/lockstep-cache/lockstep/internal/seal"
 	"github.com/lockstep-cache/lockstep/internal/server"
@@ -83,10 +84,11 @@ func Start(t testing.TB, opts Options) *Fleet {
 		t.Fatal(err)
 	}
 	defer store.Close()
-	if f.Installation, err = admin.Init(t.Context(), store.Catalog, admin.NewAccount{AccountID: AccountID}); err != nil {
+	secret := password.Generate()
+	f.Installation, err = admin.InitWithPassword(t.Context(), store.Catalog, admin.NewAccount{AccountID: AccountID}, secret, cheapHash(secret))
+	if err != nil {
 		t.Fatal(err)
 	}
-	f.SQL(t, `UPDATE lockstep_iam.operators SET password_hash = $1`, cheapHash(f.AdminPassword))
 	for range cmp.Or(opts.Replicas, 3) {
 		f.Add(t)
 	}
@@ -94,8 +96,8 @@ func Start(t testing.TB, opts Options) *Fleet {
 }
 
 // cheapHash spares every replica of every test the real cost of argon2id.
-func cheapHash(password string) string {
-	sum := argon2.IDKey([]byte(password), []byte("saltsalt"), 1, 8, 1, 32)
+func cheapHash(secret string) string {
+	sum := argon2.IDKey([]byte(secret), []byte("saltsalt"), 1, 8, 1, 32)
 	return "$argon2id$v=19$m=8,t=1,p=1$c2FsdHNhbHQ$" + base64.RawStdEncoding.EncodeToString(sum)
 }
 
