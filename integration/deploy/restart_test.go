@@ -17,6 +17,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/admin"
 	"github.com/lockstep-cache/lockstep/internal/client"
 	"github.com/lockstep-cache/lockstep/internal/fleettest"
+	"github.com/lockstep-cache/lockstep/internal/pgtest"
 )
 
 // With this lease, a write that waits for a replica that has left cannot be
@@ -27,6 +28,11 @@ const (
 )
 
 var replicas = []string{"replica-1", "replica-2", "replica-3"}
+
+func TestMain(m *testing.M) {
+	pgtest.Alone()
+	m.Run()
+}
 
 func TestRollingRestartUnderLoad(t *testing.T) {
 	t.Setenv("LOCKSTEP_LEASE_SECONDS", fmt.Sprint(lease.Seconds()))

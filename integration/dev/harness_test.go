@@ -35,6 +35,10 @@ func TestMain(m *testing.M) {
 		panic(err)
 	}
 	defer os.RemoveAll(bin)
+	// As releases are built, which lets the tests that build one share the work.
+	if err := os.Setenv("CGO_ENABLED", "0"); err != nil {
+		panic(err)
+	}
 	install := exec.Command("sh", "-c", guide()[0].commands)
 	install.Dir, install.Env = repository, append(os.Environ(), "GOBIN="+bin)
 	if out, err := install.CombinedOutput(); err != nil {

@@ -11,6 +11,8 @@ import (
 	"strings"
 	"sync"
 	"testing"
+
+	"github.com/lockstep-cache/lockstep/internal/pgtest"
 )
 
 const moduleRoot = "../.."
@@ -19,6 +21,7 @@ const moduleRoot = "../.."
 var buildDir string
 
 func TestMain(m *testing.M) {
+	pgtest.Alone()
 	var err error
 	if buildDir, err = os.MkdirTemp("", "lockstep-faults-"); err != nil {
 		fmt.Fprintln(os.Stderr, err)

@@ -36,7 +36,7 @@ func (s *Service) Cluster(ctx context.Context, c *auth.Caller, _ ops.None) (Clus
 	if err := c.RequireOperator(); err != nil {
 		return Cluster{}, err
 	}
-	ctx, cancel := context.WithTimeout(ctx, auth.LookupTimeout)
+	ctx, cancel := context.WithTimeout(ctx, s.run.Catalog.Patience)
 	defer cancel()
 	replicas, err := s.run.Node.Roster(ctx)
 	return Cluster{Replicas: replicas, Self: s.run.Node.Status()}, err

@@ -7,7 +7,6 @@ package auth
 import (
 	"context"
 	"errors"
-	"time"
 
 	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/internal/apierr"
@@ -15,10 +14,6 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/password"
 )
-
-// LookupTimeout bounds each trip to the database, and with it how long a
-// replica that is cut off takes to answer 503.
-const LookupTimeout = 1500 * time.Millisecond
 
 // Config is what an Authority needs.
 type Config struct {

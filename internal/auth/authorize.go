@@ -99,7 +99,7 @@ func (a *Authority) decide(ctx context.Context, c *Caller, q *Query) (Verdict, e
 
 // decideFromSnapshot needs no lease: all its inputs come from one instant.
 func (a *Authority) decideFromSnapshot(ctx context.Context, c *Caller, q *Query) (v Verdict, err error) {
-	readCtx, cancel := context.WithTimeout(ctx, LookupTimeout)
+	readCtx, cancel := context.WithTimeout(ctx, a.Catalog.Patience)
 	defer cancel()
 	err = a.Catalog.Read(readCtx, func(ctx context.Context, db catalog.Queries) (err error) {
 		in := inputs{caller: c, query: q}

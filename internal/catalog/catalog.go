@@ -16,13 +16,8 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/seal"
 )
 
-const (
-	// beginTimeout bounds the wait for a connection, so that a database that is
-	// away costs a request little time. A caller with a deadline has that instead.
-	beginTimeout = 2 * time.Second
-	// txTimeout bounds a whole transaction.
-	txTimeout = 30 * time.Second
-)
+// txTimeout bounds a whole transaction.
+const txTimeout = 30 * time.Second
 
 // The server ends a transaction whose replica has gone silent. Its locks would
 // otherwise block the other replicas until TCP gave up.
@@ -51,12 +46,16 @@ func (q Queries) Tx() pgx.Tx {
 // Catalog runs single statements itself, and transactions through Read and Write.
 type Catalog struct {
 	Queries
+	// Patience is how long a request waits for a lookup, or for a transaction to
+	// begin, and so how soon a replica that is cut off answers 503.
+	Patience time.Duration
+
 	pool *pgxpool.Pool
 }
 
 // New returns a catalog on pool that seals secrets with keys.
-func New(pool *pgxpool.Pool, keys *seal.Keyring) *Catalog {
-	return &Catalog{Queries: Queries{db: pool, keys: keys}, pool: pool}
+func New(pool *pgxpool.Pool, keys *seal.Keyring, patience time.Duration) *Catalog {
+	return &Catalog{Queries: Queries{db: pool, keys: keys}, Patience: patience, pool: pool}
 }
 
 // Read runs fn against one snapshot of the database.
@@ -70,8 +69,8 @@ func (c *Catalog) Write(ctx context.Context, fn func(context.Context, Queries) e
 }
 
 func (c *Catalog) transact(ctx context.Context, begin string, fn func(context.Context, Queries) error) error {
-	wait := beginTimeout
-	if _, own := ctx.Deadline(); own {
+	wait := c.Patience
+	if _, own := ctx.Deadline(); own { // a job or start-up, or a request with its own limit
 		wait = txTimeout
 	}
 	ctx, cancel := context.WithTimeout(ctx, txTimeout)

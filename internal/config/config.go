@@ -77,6 +77,7 @@ type Cache struct {
 	TTL         Seconds `toml:"ttl_seconds"`
 	SoftTTL     Seconds `toml:"soft_ttl_seconds"`
 	NegativeTTL Seconds `toml:"negative_ttl_seconds"`
+	LoadTimeout Seconds `toml:"load_timeout_seconds"`
 	MaxEntries  int     `toml:"max_entries"`
 	Fanout      Fanout  `toml:"fanout"`
 }
@@ -106,7 +107,7 @@ func Default() Config {
 		Log:         Log{Format: "text", Level: "info"},
 		Connections: defaultConnections(),
 		Auth: Auth{Cache: Cache{
-			Enabled: true, TTL: 60, SoftTTL: 30, NegativeTTL: 5, MaxEntries: 10_000, Fanout: Fanout{Lease: 5},
+			Enabled: true, TTL: 60, SoftTTL: 30, NegativeTTL: 5, LoadTimeout: 1.5, MaxEntries: 10_000, Fanout: Fanout{Lease: 5},
 		}},
 	}
 }
@@ -115,7 +116,7 @@ func Default() Config {
 func (c Cache) Settings() cache.Settings {
 	return cache.Settings{
 		Disabled: !c.Enabled, TTL: c.TTL.Duration(), SoftTTL: c.SoftTTL.Duration(),
-		NegativeTTL: c.NegativeTTL.Duration(), MaxEntries: c.MaxEntries,
+		NegativeTTL: c.NegativeTTL.Duration(), LoadTimeout: c.LoadTimeout.Duration(), MaxEntries: c.MaxEntries,
 	}
 }
 
@@ -172,6 +173,7 @@ func (c Config) Validate() error {
 		positive("auth.cache.ttl_seconds", ca.TTL),
 		positive("auth.cache.soft_ttl_seconds", ca.SoftTTL),
 		positive("auth.cache.negative_ttl_seconds", ca.NegativeTTL),
+		positive("auth.cache.load_timeout_seconds", ca.LoadTimeout),
 		positive("auth.cache.fanout.lease_seconds", ca.Fanout.Lease))
 	if r := ca.Fanout.Retention; r != nil {
 		errs = append(errs, positive("auth.cache.fanout.retention_seconds", *r))

@@ -3,6 +3,7 @@ package dev
 import (
 	"context"
 	"fmt"
+	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/admin"
 	"github.com/lockstep-cache/lockstep/internal/apierr"
@@ -56,7 +57,7 @@ func defaultAccount(ctx context.Context, databaseURL string) (string, error) {
 	if err := pool.QueryRow(ctx, "SELECT to_regclass('lockstep_iam.installation') IS NOT NULL").Scan(&migrated); err != nil || !migrated {
 		return "", err
 	}
-	account, err := catalog.New(pool, nil).DefaultAccount(ctx)
+	account, err := catalog.New(pool, nil, time.Minute).DefaultAccount(ctx)
 	if apierr.Is(err, apierr.CodeNoSuchEntity) {
 		return "", nil
 	}

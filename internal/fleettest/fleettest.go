@@ -107,6 +107,7 @@ func (f *Fleet) Config(t testing.TB) config.Config {
 	cfg := config.Default()
 	cfg.DatabaseURL, cfg.MasterKey, cfg.Listen = f.DatabaseURL, f.MasterKey, "127.0.0.1:0"
 	cfg.Shutdown.Drain = 1
+	cfg.Auth.Cache.LoadTimeout = 6 // On a busy machine, new connections alone can take the default.
 	if err := cfg.Decode([]byte(f.opts.TOML)); err != nil {
 		t.Fatal(err)
 	}

@@ -131,7 +131,7 @@ func (t table) serveTags(ctx context.Context, c *auth.Caller, call *dynamodb.Cal
 		return reply{}, dynamodb.NoSuchTable(t.name)
 	}
 	if call.Effect == dynamodb.ListsTags {
-		ctx, cancel := context.WithTimeout(ctx, auth.LookupTimeout)
+		ctx, cancel := context.WithTimeout(ctx, t.gateway.run.Catalog.Patience)
 		defer cancel()
 		tags, err := t.gateway.run.Catalog.ResourceTags(ctx, t.home.AccountID, t.arn())
 		return jsonReply(http.StatusOK, struct{ Tags []catalog.Tag }{tags}), err

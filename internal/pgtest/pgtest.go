@@ -29,6 +29,7 @@ var shared struct {
 // TestMain. It returns, so that clean-up may follow it; the test binary's exit
 // code is still that of the tests.
 func Main(m *testing.M) {
+	takeTurn(false)
 	shared.managed = true
 	m.Run()
 	if shared.server != nil {

@@ -139,9 +139,7 @@ func (s *Server) joinFleet(ctx context.Context) (err error) {
 }
 
 func (s *Server) wireCore(context.Context) (err error) {
-	settings := s.cfg.Auth.Cache.Settings()
-	settings.LoadTimeout = auth.LookupTimeout
-	s.caches = &caches.Set{Domain: s.run.Node.Domain(), Settings: settings, Logger: s.log, MeterProvider: s.telemetry.Meters}
+	s.caches = &caches.Set{Domain: s.run.Node.Domain(), Settings: s.cfg.Auth.Cache.Settings(), Logger: s.log, MeterProvider: s.telemetry.Meters}
 	s.onClose(s.caches.Close)
 
 	_, externalHost, _ := strings.Cut(strings.TrimSuffix(s.cfg.ExternalURL, "/"), "://")

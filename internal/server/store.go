@@ -66,7 +66,7 @@ func OpenStore(ctx context.Context, cfg config.Config) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{Pool: pool, Keys: keys, Catalog: catalog.New(pool, keys)}
+	s := &Store{Pool: pool, Keys: keys, Catalog: catalog.New(pool, keys, cfg.Auth.Cache.LoadTimeout.Duration())}
 	if err := s.Catalog.CheckMasterKey(ctx, sealedElsewhere()...); err != nil {
 		s.Close()
 		return nil, err

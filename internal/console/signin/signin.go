@@ -96,7 +96,7 @@ func (s *Service) SignIn(ctx context.Context, a Attempt) (Session, error) {
 
 // Operator returns the name of the operator whose live session token is, or "".
 func (s *Service) Operator(ctx context.Context, token string) (string, error) {
-	ctx, cancel := context.WithTimeout(ctx, auth.LookupTimeout)
+	ctx, cancel := context.WithTimeout(ctx, s.run.Catalog.Patience)
 	defer cancel()
 	name, err := s.run.Catalog.ConsoleSession(ctx, digest(token))
 	return name, ignoreMissing(err)

@@ -98,7 +98,7 @@ func (m *Monitor) loop(ctx context.Context, asked <-chan struct{}) {
 }
 
 func (m *Monitor) answer(ctx context.Context, r Report) error {
-	ctx, cancel := context.WithTimeout(ctx, auth.LookupTimeout)
+	ctx, cancel := context.WithTimeout(ctx, m.run.Catalog.Patience)
 	defer cancel()
 	body, err := json.Marshal(r)
 	if err != nil {
@@ -119,7 +119,7 @@ func (m *Monitor) Gather(ctx context.Context, c *auth.Caller, replicas []fanout.
 			ids = append(ids, r.ID)
 		}
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience+2*auth.LookupTimeout)
+	ctx, cancel := context.WithTimeout(ctx, patience+2*m.run.Catalog.Patience)
 	defer cancel()
 	began := time.Now()
 	err := m.run.Catalog.Write(ctx, func(ctx context.Context, tx catalog.Queries) error {
