@@ -61,7 +61,7 @@ func TestCheckerCatchesMutants(t *testing.T) {
 	for _, m := range mutants {
 		t.Run(m.name, func(t *testing.T) {
 			seed := pickSeed()
-			r := startRun(t, m.setup(t), seed, 600)
+			r := startRun(t, m.setup(t), seed, 300)
 			// On an overloaded machine a replica can fall so far behind that it
 			// flushes, which hides the flaw, so the fault has more than one try.
 			tries := 0

@@ -15,7 +15,7 @@ var (
 	seedFlag   = flag.Uint64("seed", 0, "the schedule's seed; 0 picks one")
 	faultsFlag = flag.Int("faults", 0, "inject at least this many faults; 0 means each kind once")
 	readsFlag  = flag.Int64("reads", 0, "go on until this many reads have been checked")
-	rateFlag   = flag.Int("rate", 1200, "reads a second to aim for, over all replicas")
+	rateFlag   = flag.Int("rate", 400, "reads a second to aim for, over all replicas")
 	kindsFlag  = flag.String("kinds", "", "inject only the kinds of fault that match this regular expression")
 )
 

@@ -203,3 +203,29 @@ func TestWithoutALeaseEveryAnswerComesFromTheDatabase(t *testing.T) {
 	f.SQL(t, `DELETE FROM lockstep_iam.inline_policies`)
 	f.Expect(t, http.StatusForbidden, alice.creds, action, order)
 }
+
+func TestASlowLookupGets503AndKeepsItsConnection(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: "[auth.cache]\nload_timeout_seconds = 1.5"})
+	tx, err := f.Pool.Begin(t.Context())
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer tx.Rollback(t.Context()) //nolint:errcheck // It has usually ended.
+	if _, err := tx.Exec(t.Context(), `LOCK lockstep_iam.access_keys`); err != nil {
+		t.Fatal(err)
+	}
+	var blocked int
+	fleettest.Eventually(t, "a lookup has timed out and is still blocked", func() bool {
+		f.Expect(t, http.StatusServiceUnavailable, f.Admin(), action, order)
+		return tx.QueryRow(t.Context(), `SELECT pid FROM pg_locks WHERE NOT granted AND relation = 'lockstep_iam.access_keys'::regclass
+			ORDER BY waitstart DESC LIMIT 1`).Scan(&blocked) == nil
+	})
+	if err := tx.Rollback(t.Context()); err != nil {
+		t.Fatal(err)
+	}
+	fleettest.Eventually(t, "its connection is idle and open", func() (idle bool) {
+		return f.Pool.QueryRow(t.Context(), `SELECT state = 'idle' AND state_change < clock_timestamp() - interval '1 s'
+			FROM pg_stat_activity WHERE pid = $1`, blocked).Scan(&idle) == nil && idle
+	})
+}

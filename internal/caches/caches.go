@@ -11,6 +11,7 @@ import (
 	"go.opentelemetry.io/otel/metric"
 
 	"github.com/lockstep-cache/lockstep/cache"
+	"github.com/lockstep-cache/lockstep/internal/catalog"
 )
 
 // Set is a replica's caches. Add to it during start-up only.
@@ -34,7 +35,10 @@ type member interface {
 // a list of declarations needs one check.
 func Add[K comparable, V any](s *Set, name string, tags func(K) []string, load func(context.Context, K, *cache.Entry) (V, error)) *cache.Cache[K, V] {
 	c, err := cache.New(cache.Config[K, V]{
-		Name: name, Domain: s.Domain, Settings: s.Settings, Tags: tags, Load: load,
+		Name: name, Domain: s.Domain, Settings: s.Settings, Tags: tags,
+		Load: func(ctx context.Context, key K, e *cache.Entry) (V, error) {
+			return load(catalog.Unawaited(ctx), key, e)
+		},
 		Logger: s.Logger, MeterProvider: s.MeterProvider,
 	})
 	if err != nil {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgconn/ctxwatch"
 	"github.com/jackc/pgx/v5/pgxpool"
 )
 
@@ -36,6 +37,9 @@ func Connect(ctx context.Context, url string) (*pgxpool.Pool, error) {
 	if cfg.PingTimeout == 0 {
 		cfg.PingTimeout = time.Second
 	}
+	cfg.ConnConfig.BuildContextWatcherHandler = func(conn *pgconn.PgConn) ctxwatch.Handler {
+		return &watcher{pgconn.DeadlineContextWatcherHandler{Conn: conn.Conn()}}
+	}
 	// A standby may lag behind a confirmed change, so it must never be read.
 	cfg.ConnConfig.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsPrimary
 
@@ -48,4 +52,28 @@ func Connect(ctx context.Context, url string) (*pgxpool.Pool, error) {
 		return nil, fmt.Errorf("cannot reach a Postgres primary: %w", err)
 	}
 	return pool, nil
+}
+
+// grace is how long a query that nobody waits for may outlive its context.
+const grace = 3 * time.Second
+
+type unawaitedKey struct{}
+
+// Unawaited marks a context whose end is reported to the caller by other means,
+// as a cache does for its loader. A query under it gets some time to finish. pgx
+// can only stop one by dropping its connection, and a slow Postgres that is also
+// asked for a new connection at every timeout may never catch up.
+func Unawaited(ctx context.Context) context.Context {
+	return context.WithValue(ctx, unawaitedKey{}, true)
+}
+
+type watcher struct {
+	pgconn.DeadlineContextWatcherHandler
+}
+
+func (w *watcher) HandleCancel(ctx context.Context) {
+	if w.DeadlineDelay = 0; ctx.Value(unawaitedKey{}) != nil {
+		w.DeadlineDelay = grace
+	}
+	w.DeadlineContextWatcherHandler.HandleCancel(ctx)
 }
