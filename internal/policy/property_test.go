@@ -113,7 +113,6 @@ func compile(t *rapid.T, statements ...naiveStatement) []policy.Named {
 }
 
 func TestAgreesWithNaiveEvaluator(t *testing.T) {
-	t.Parallel()
 	seen := map[policy.Effect]int{}
 	rapid.Check(t, func(t *rapid.T) {
 		var layers [4][]naiveStatement
@@ -138,7 +137,6 @@ func TestAgreesWithNaiveEvaluator(t *testing.T) {
 // A whole policy mostly fails on its action or resource, so each kind of
 // condition is also checked alone, where it always decides.
 func TestConditionsAgreeWithNaiveEvaluator(t *testing.T) {
-	t.Parallel()
 	rapid.Check(t, func(t *rapid.T) {
 		for _, f := range families {
 			s := naiveStatement{
