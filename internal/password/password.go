@@ -8,6 +8,7 @@ import (
 	"encoding/base64"
 	"errors"
 	"fmt"
+	"runtime/debug"
 	"strings"
 	"time"
 	"unicode/utf8"
@@ -84,6 +85,8 @@ func (h *Hasher) Matches(ctx context.Context, hash, password string) (bool, erro
 	ok, err := compare(hash, password)
 	if ok {
 		h.matched.add(digest)
+		// That may be the last hash for days, and its memory is a third of an idle replica's.
+		go debug.FreeOSMemory()
 	}
 	return ok, err
 }
