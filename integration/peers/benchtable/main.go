@@ -18,7 +18,7 @@ import (
 
 func main() {
 	log.SetFlags(0)
-	count := flag.Int("count", 3, "runs of each benchmark; the table shows their median")
+	count := flag.Int("count", 1, "runs of each benchmark; the table shows their median")
 	flag.Parse()
 
 	r := results{}
