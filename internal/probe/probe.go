@@ -70,6 +70,11 @@ func Run(ctx context.Context, c client.Client) (report Report, err error) {
 	}
 	for _, r := range cluster.Replicas {
 		report.Replicas = append(report.Replicas, Result{ID: r.ID, Address: r.Address})
+		// A replica is slow to check a password for the first time. One call for
+		// each, which a balancer spreads, keeps that out of the timing.
+		if _, err := client.Get[admin.Cluster](ctx, c, "/management/cluster"); err != nil {
+			return report, err
+		}
 	}
 	key, err := client.Call[admin.AdminKey](ctx, c, http.MethodPost, "/management/accounts", admin.NewAccount{Name: "lockstep-probe"})
 	if err != nil {
