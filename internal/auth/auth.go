@@ -57,14 +57,6 @@ func (a *Authority) DefaultAccount(ctx context.Context) (string, error) {
 	return id, err
 }
 
-// User returns the user with the given unique id, or cache.ErrNotFound. The
-// principal is shared: copy it before changing it.
-func (a *Authority) User(ctx context.Context, id string, proof *Proof) (*Principal, error) {
-	p, receipt, err := a.users.Read(ctx, id)
-	proof.Add(receipt)
-	return p, err
-}
-
 // Proof is the receipts of the cached values behind an answer.
 type Proof struct {
 	receipts [8]cache.Receipt

@@ -31,7 +31,6 @@ const (
 type lookups struct {
 	credentials    *cache.Cache[string, *credential]
 	operators      *cache.Cache[string, operator]
-	users          *cache.Cache[string, *Principal]
 	defaultAccount *cache.Cache[struct{}, string]
 
 	userFacts, roleFacts []source
@@ -68,7 +67,6 @@ type loader func(context.Context, catalog.Queries, subject, tagger) (fact, error
 func (a *Authority) declareLookups() {
 	a.credentials = caches.Add(a.Caches, CacheCredential, just(catalog.KeyTag), a.loadCredential)
 	a.operators = caches.Add(a.Caches, "operator", just(catalog.OperatorTag), a.loadOperator)
-	a.users = caches.Add(a.Caches, "user", just(catalog.IdentityTag), a.loadUser)
 	a.defaultAccount = caches.Add(a.Caches, "default_account",
 		func(struct{}) []string { return []string{catalog.InstallationTag} }, a.loadDefaultAccount)
 
@@ -142,15 +140,6 @@ func (a *Authority) loadOperator(ctx context.Context, name string, _ *cache.Entr
 		return operator{}, Absent(err)
 	}
 	return operator{OperatorPrincipal(o.Name), o.PasswordHash}, nil
-}
-
-func (a *Authority) loadUser(ctx context.Context, id string, e *cache.Entry) (*Principal, error) {
-	ref, err := a.Catalog.UserRef(ctx, id)
-	if err != nil {
-		return nil, Absent(err)
-	}
-	dependOn(e, ref)
-	return IdentityPrincipal(ref), nil
 }
 
 func (a *Authority) loadDefaultAccount(ctx context.Context, _ struct{}, _ *cache.Entry) (string, error) {
