@@ -5,7 +5,6 @@ import (
 	"net/http"
 
 	"github.com/lockstep-cache/lockstep/internal/api"
-	"github.com/lockstep-cache/lockstep/internal/apierr"
 )
 
 // AddRoutes serves the operations.
@@ -45,8 +44,8 @@ func (s *Service) serveConnect(rt *api.Router, w http.ResponseWriter, r *http.Re
 	if err != nil {
 		return Consent{}, err
 	}
-	if err := new(http.CrossOriginProtection).Check(r); err != nil {
-		return Consent{}, apierr.Denied("%v", err)
+	if err := api.RefuseCrossSite(r); err != nil {
+		return Consent{}, err
 	}
 	return s.Connect(api.Traced(r), caller, ConnectRequest{Ref{r.PathValue("kind"), r.PathValue("name")}, BaseURL(rt, r)})
 }
