@@ -1,4 +1,4 @@
-// Package wait is a pause that a context can end.
+// Package wait has a pause that a context can end, and the backoff between retries.
 package wait
 
 import (
