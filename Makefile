@@ -14,10 +14,12 @@ STAMP := -s -w -X github.com/lockstep-cache/lockstep/internal/base/version.stamp
 build:
 	go build -ldflags '$(STAMP)' ./cmd/lockstep
 
-# Both modules. A test whose program is not on PATH skips; .ci/run installs them all.
+test faults model: export LOCKSTEP_TEST_LONG = 1
+
+# Both modules, long tests included. A test whose program is not on PATH skips; .ci/run installs them all.
 test:
-	go test ./...
-	cd integration/peers && go test ./...
+	go test -timeout 20m ./...
+	cd integration/peers && go test -timeout 20m ./...
 
 lint:
 	@unformatted=$$(gofmt -l .); test -z "$$unformatted" || { echo "gofmt would change: $$unformatted"; exit 1; }

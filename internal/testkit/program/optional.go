@@ -26,3 +26,12 @@ func Need(t testing.TB, names ...string) {
 		}
 	}
 }
+
+// Long skips a test that is too slow for every run, unless LOCKSTEP_TEST_LONG
+// is 1. Both .ci/run and make test set it.
+func Long(t testing.TB) {
+	t.Helper()
+	if os.Getenv("LOCKSTEP_TEST_LONG") != "1" {
+		t.Skip("this test is long; set LOCKSTEP_TEST_LONG=1 to run it")
+	}
+}
