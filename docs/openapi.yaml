@@ -530,8 +530,7 @@ paths:
       tags: [Tokens]
       summary: Refuse a provider's tokens issued until now, and end their role sessions
       description: >-
-        Give exactly one of subject, session_id and client_id, which names only tokens without a subject. The answer is
-        409 UpgradeIncomplete while a replica of the first release holds a lease.
+        Give exactly one of subject, session_id and client_id, which names only tokens without a subject.
       requestBody:
         required: true
         content:

@@ -20,7 +20,6 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/wait"
 	"github.com/lockstep-cache/lockstep/internal/base/witnesslist"
 	"github.com/lockstep-cache/lockstep/internal/cli/client"
-	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/dev/child"
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
@@ -157,11 +156,8 @@ func (f *fleet) countHits(p *process) {
 			return err
 		}
 		hits -= int(m.Credential.Misses)
-		aliases := []string{auth.CacheUserGroupPolicies, auth.CacheUserBoundary, auth.CacheUserTags, auth.CacheRoleBoundary, auth.CacheRoleTags}
-		for name, stats := range m.Authz {
-			if !slices.Contains(aliases, name) {
-				hits -= int(stats.Misses)
-			}
+		for _, stats := range m.Authz {
+			hits -= int(stats.Misses)
 		}
 		f.add(func(h *history) { h.hits += max(hits-p.hits, 0) })
 		p.hits = max(hits, p.hits)

@@ -108,7 +108,7 @@ func TestStatusStatsAndProbe(t *testing.T) {
 		t.Errorf("the roster has %d replicas", len(cluster.Replicas))
 	}
 	sh.Expect(t, "status", "", 0, f.Replicas[2].URL())
-	sh.Expect(t, "cache stats", "", 0, "user_group_policies")
+	sh.Expect(t, "cache stats", "", 0, "user_policies")
 	sh.Expect(t, "cache confirm", "", 0, "in force on every replica")
 	if out := sh.Expect(t, "probe", "", 0, "confirmed in"); strings.Count(out, "refused in") != 3 {
 		t.Errorf("the probe did not check three replicas:\n%s", out)

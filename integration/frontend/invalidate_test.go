@@ -34,7 +34,7 @@ func TestEachScopeDropsWhatItNamesOnEveryReplica(t *testing.T) {
 			WITH g AS (INSERT INTO lockstep_iam.identities (id, account_id, kind, name) VALUES ('g', '123456789012', 'group', 'g')),
 			     p AS (INSERT INTO lockstep_iam.inline_policies (identity_id, name, document)
 			           VALUES ('g', 'p', '{"Statement": {"Effect": "Deny", "Action": "*", "Resource": "*"}}'))
-			INSERT INTO lockstep_iam.memberships VALUES ($1, 'g')`, account + " --user-names nobody,{NAME}", 403, "user_group_policies", false},
+			INSERT INTO lockstep_iam.memberships VALUES ($1, 'g')`, account + " --user-names nobody,{NAME}", 403, "user_policies", false},
 		{"resource_tags", denyTagged, `INSERT INTO lockstep_iam.resource_tags VALUES ('123456789012', '` + order + `', 'hold', $1)`, " --arn " + order, 403, "resource_tags", false},
 		{"account", allowOrders, deleteUser, account, 401, "role_policies", true},
 		{"all", allowOrders, deleteUser, " --yes", 401, "table_key_info", true},

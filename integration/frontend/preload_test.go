@@ -67,7 +67,7 @@ func TestEveryUserIsWarmBeforeAsking(t *testing.T) {
 	must.Eventually(t, "the roster has the preload", func() bool {
 		return strings.Contains(f.Shell().Expect(t, "status", "", 0, ""), fmt.Sprintf("of 256 MB  all %d held", 2*(populated+1)+7))
 	})
-	fleettest.Send(t, r.Operator, http.StatusOK, "GET /metrics", "", "lockstep_cache_memory_used_bytes", "lockstep_cache_preload_left_out", `cache="user_tags"`)
+	fleettest.Send(t, r.Operator, http.StatusOK, "GET /metrics", "", "lockstep_cache_memory_used_bytes", "lockstep_cache_preload_left_out", `cache="user_policies"`)
 
 	t.Run("and again after a change that drops them all", func(t *testing.T) {
 		for _, tag := range []string{"*", "account:" + f.AccountID} {

@@ -49,7 +49,7 @@ func (f fleet) rotate(p *jwttest.Provider, key jwttest.Key) {
 	if status, _ := f.ask(f.Replicas[0], question(p.Token(key, nil), "rules:Get", anyRule)); status != 401 {
 		f.t.Fatalf("an unknown key got %d", status)
 	}
-	pgtest.Until(f.t, f.Pool, `document = $1 FROM lockstep_iam.oidc_keys`, jwttest.Document(f.t, key))
+	pgtest.Until(f.t, f.Pool, `document = $1 FROM lockstep_iam.oidc_issuers`, jwttest.Document(f.t, key))
 	f.Confirm(f.t)
 }
 

@@ -11,20 +11,15 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
 
-// The caches' names, as the metrics and the invalidation replies show them. All
-// that a user has is one entry of one cache, which goes by the four names of its
-// parts; so is all that a role has.
+// The caches' names, as the metrics and the invalidation replies show them. One
+// entry of CacheUsers or CacheRoles holds an identity's policies, those of its
+// groups, its boundary and its tags.
 const (
-	CacheCredential        = "credential"
-	CacheUserPolicies      = "user_policies"
-	CacheUserGroupPolicies = "user_group_policies"
-	CacheUserBoundary      = "user_boundary"
-	CacheUserTags          = "user_tags"
-	CacheRolePolicies      = "role_policies"
-	CacheRoleBoundary      = "role_boundary"
-	CacheRoleTags          = "role_tags"
-	CacheSessionData       = "session_data"
-	CacheResourceTags      = "resource_tags"
+	CacheCredential   = "credential"
+	CacheUsers        = "user_policies"
+	CacheRoles        = "role_policies"
+	CacheSessionData  = "session_data"
+	CacheResourceTags = "resource_tags"
 )
 
 // lookups are the caches behind Authenticate and Authorize.
@@ -47,8 +42,8 @@ func (a *Authority) declareLookups() {
 	a.tagged = a.declareTagged()
 	a.startUses()
 	a.consoleSessions = caches.Single(a.Caches, "console_sessions", catalog.ConsoleSessionsTag, a.Catalog.LiveConsoleSessions)
-	a.users = a.declareIdentities(catalog.User, CacheUserPolicies, CacheUserGroupPolicies, CacheUserBoundary, CacheUserTags)
-	a.roles = a.declareIdentities(catalog.Role, CacheRolePolicies, CacheRoleBoundary, CacheRoleTags)
+	a.users = a.declareIdentities(catalog.User, CacheUsers)
+	a.roles = a.declareIdentities(catalog.Role, CacheRoles)
 	a.sessions = declare(a, cache.Config[string, *facts]{
 		Name: CacheSessionData, Tags: caches.Tagged(catalog.KeyTag), Preload: caches.Listed(a.Catalog.SessionIDs, catalog.KeyTag),
 	}, a.loadSessions, endedSession)
@@ -64,10 +59,10 @@ func (a *Authority) declareLookups() {
 	}, a.loadResources, noFacts)
 }
 
-func (a *Authority) declareIdentities(kind catalog.Kind, name string, aliases ...string) source[string] {
+func (a *Authority) declareIdentities(kind catalog.Kind, name string) source[string] {
 	tags := []func(string) string{catalog.IdentityTag, catalog.GrantsTag, catalog.GroupsTag, catalog.TagsTag}
 	return declare(a, cache.Config[string, *facts]{
-		Name: name, Aliases: aliases, Tags: caches.Tagged(tags...), Preload: caches.Listed(a.Catalog.IdentityIDs(kind), tags...),
+		Name: name, Tags: caches.Tagged(tags...), Preload: caches.Listed(a.Catalog.IdentityIDs(kind), tags...),
 	}, a.identityLoader(kind), noFacts)
 }
 

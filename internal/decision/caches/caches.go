@@ -32,7 +32,7 @@ type Set struct {
 }
 
 type member struct {
-	names []string
+	name  string
 	stats func() cache.Stats
 	close func()
 }
@@ -59,7 +59,7 @@ func Add[K comparable, V any](s *Set, cfg cache.Config[K, V]) *cache.Cache[K, V]
 		s.err = errors.Join(s.err, fmt.Errorf("cache %s: %w", cfg.Name, err))
 		return nil
 	}
-	s.members = append(s.members, member{append([]string{cfg.Name}, cfg.Aliases...), c.Stats, c.Close})
+	s.members = append(s.members, member{cfg.Name, c.Stats, c.Close})
 	return c
 }
 
@@ -125,14 +125,11 @@ func Listed(list func(ctx context.Context, after string, limit int) ([]string, e
 // Err reports the declarations that failed.
 func (s *Set) Err() error { return s.err }
 
-// Stats returns each cache's counters under each of its names.
+// Stats returns each cache's counters by its name.
 func (s *Set) Stats() map[string]cache.Stats {
 	byName := map[string]cache.Stats{}
 	for _, m := range s.members {
-		stats := m.stats()
-		for _, name := range m.names {
-			byName[name] = stats
-		}
+		byName[m.name] = m.stats()
 	}
 	return byName
 }

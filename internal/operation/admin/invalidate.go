@@ -65,8 +65,8 @@ func scopes(tokens *bearer.Verifier) []Scope {
 			return []string{tag(s)}, nil
 		}
 	}
-	user := []string{auth.CacheUserPolicies, auth.CacheUserGroupPolicies, auth.CacheUserBoundary, auth.CacheUserTags}
-	role := []string{auth.CacheRolePolicies, auth.CacheRoleBoundary, auth.CacheRoleTags, auth.CacheSessionData}
+	user := []string{auth.CacheUsers}
+	role := []string{auth.CacheRoles, auth.CacheSessionData}
 	shared := []string{auth.CacheCredential, auth.CacheResourceTags}
 	return []Scope{
 		{ScopeAll, "everything, in every cache", nil, nil, single(func(Selectors) string { return "*" })},
@@ -82,7 +82,7 @@ func scopes(tokens *bearer.Verifier) []Scope {
 			func(ctx context.Context, q catalog.Queries, s Selectors) ([]string, error) {
 				return identityTags(ctx, q, s.AccountID, catalog.Role, s.RoleName)
 			}},
-		{"group_members", "the policies that users have through groups", []string{"account_id", "user_names"}, []string{auth.CacheUserGroupPolicies}, memberTags},
+		{"group_members", "the policies that users have through groups", []string{"account_id", "user_names"}, user, memberTags},
 		{"resource_tags", "one resource's tags", []string{"arn"}, []string{auth.CacheResourceTags},
 			single(func(s Selectors) string { return catalog.ResourceTag(s.ARN) })},
 		{bearer.CacheJWKS, "the keys that an OIDC issuer no longer publishes", []string{"issuer"}, []string{bearer.CacheJWKS},

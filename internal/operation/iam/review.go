@@ -44,10 +44,6 @@ func (s *Service) SetRules(ctx context.Context, c *auth.Caller, in Rules) (ops.N
 	return ops.None{}, s.run.Operate(ctx, c, rec, func(ctx context.Context, tx catalog.Queries) error {
 		switch in.Rules {
 		case RulesAWS:
-			// Such a replica would go on exchanging tokens without their tags.
-			if err := tx.BarReleased(ctx, "following AWS's rules for roles"); err != nil {
-				return err
-			}
 		case RulesOriginal:
 		default:
 			return apierr.Invalid("rules must be %s or %s", RulesAWS, RulesOriginal)

@@ -84,9 +84,6 @@ type oidcOrder struct {
 
 // carryOut returns the record of the last key.
 func (o oidcOrder) carryOut(ctx context.Context, tx catalog.Queries, c *auth.Caller, rec *ops.Record) (out OIDCRevoked, err error) {
-	if err := tx.BarReleased(ctx, "revoking an OIDC token"); err != nil {
-		return out, err
-	}
 	issuer, until := o.keys[0].Issuer, time.Now()
 	if o.until.After(until) {
 		until = o.until
