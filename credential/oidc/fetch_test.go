@@ -42,10 +42,7 @@ func TestFetchNamesTheProvidersFault(t *testing.T) {
 // TestRealProviders replays published documents. Their private keys are not to
 // be had, so a key counts as taken when a forgery gets as far as its signature.
 func TestRealProviders(t *testing.T) {
-	sets, _ := filepath.Glob(filepath.Join(sharedata.Dir(t, "jose/providers"), "*", "*.jwks.json"))
-	if len(sets) == 0 {
-		t.Fatal("no key sets")
-	}
+	sets := sharedata.Files(t, "jose/providers", "*/*.jwks.json")
 	forger := jwttest.NewKey(t, "", "RS256")
 	for _, path := range sets {
 		t.Run(filepath.Base(path), func(t *testing.T) {

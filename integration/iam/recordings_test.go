@@ -23,8 +23,7 @@ type recording struct {
 // must be put down to a difference, in words that the manual has.
 func TestRecordedReplies(t *testing.T) {
 	t.Parallel()
-	files, _ := filepath.Glob(filepath.Join(sharedata.Dir(t, "aws-replies"), "*.json"))
-	must.Equal(t, "there are recordings", len(files) > 0, true)
+	files := sharedata.Files(t, "aws-replies", "*.json")
 	f := fleettest.Start(t, fleettest.Options{Replicas: 1})
 	for _, file := range files {
 		name := strings.TrimSuffix(filepath.Base(file), ".json")

@@ -133,7 +133,7 @@ func TestWarningsDoNotCrowdOutARefusal(t *testing.T) {
 }
 
 func TestManagedPoliciesCanBeSaved(t *testing.T) {
-	files, _ := filepath.Glob(filepath.Join(sharedata.Dir(t, "policies/aws-managed"), "*.json"))
+	files := sharedata.Files(t, "policies/aws-managed", "*.json")
 	for _, file := range files {
 		found, err := policy.Reviewer{Kind: policy.Managed}.Review([]byte(must.Read(t, file)), policy.Refused, policy.Warning)
 		must.OK(t, err)
