@@ -6,13 +6,13 @@ BUILD_FLAGS   ?= -trimpath
 # The root certificates that the image trusts.
 CA_BUNDLE ?= $(firstword $(wildcard /etc/ssl/certs/ca-certificates.crt /etc/pki/tls/certs/ca-bundle.crt /etc/ssl/cert.pem))
 
-STAMP := -s -w -X github.com/lockstep-cache/lockstep/internal/base/version.stamped=$(VERSION)
+LDFLAGS := -s -w -X github.com/lockstep-cache/lockstep/internal/base/version.stamped=$(VERSION)
 
 .PHONY: build test lint bench bench-million faults model fuzz dist image clean
 
 # ./lockstep, for this machine.
 build:
-	go build -ldflags '$(STAMP)' ./cmd/lockstep
+	go build -ldflags '$(LDFLAGS)' ./cmd/lockstep
 
 test faults model: export LOCKSTEP_TEST_LONG = 1
 
@@ -61,7 +61,7 @@ dist:
 image:
 	umask 022 && cd '$(IMAGE_CONTEXT)' && rm -rf dist/image && mkdir -p dist/image/etc/ssl/certs dist/image/usr/local/bin
 	install -m 644 '$(CA_BUNDLE)' '$(IMAGE_CONTEXT)/dist/image/etc/ssl/certs/ca-certificates.crt'
-	umask 022 && CGO_ENABLED=0 GOOS=linux go build $(BUILD_FLAGS) -ldflags '$(STAMP)' -o '$(IMAGE_CONTEXT)/dist/image/usr/local/bin/' ./cmd/lockstep
+	umask 022 && CGO_ENABLED=0 GOOS=linux go build $(BUILD_FLAGS) -ldflags '$(LDFLAGS)' -o '$(IMAGE_CONTEXT)/dist/image/usr/local/bin/' ./cmd/lockstep
 	docker build -f deploy/Dockerfile --target prebuilt -t '$(IMAGE)' '$(IMAGE_CONTEXT)'
 
 clean:

@@ -53,8 +53,7 @@ func openTerminal(t testing.TB) terminal {
 	program.Need(t, "bash")
 	dir, bin := t.TempDir(), filepath.Dir(program.Build(t, repository).Path)
 	must.OK(t, os.Chmod(dir, 0o700)) // like /root, which Postgres's user cannot enter
-	// Without cgo, as releases are built, go commands share the work of Build.
-	return terminal{dir, bin, program.Environ("PATH="+bin+":"+os.Getenv("PATH"), "GOBIN="+bin, "CGO_ENABLED=0")}
+	return terminal{dir, bin, program.Environ(append(program.BuildEnv(), "PATH="+bin+":"+os.Getenv("PATH"), "GOBIN="+bin)...)}
 }
 
 // needAWSCLI wraps it, so that a version that ignores AWS_ENDPOINT_URL, such as

@@ -6,16 +6,10 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 const moduleRoot = "../.."
-
-func TestMain(m *testing.M) {
-	pgtest.Alone()
-	m.Run()
-}
 
 // patched returns a binary built with one text of one source file replaced.
 func patched(t *testing.T, file, text, replacement string) program.Lockstep {

@@ -16,7 +16,7 @@ func saw(start, end moment, v value) read { return read{span{start, end}, "r", v
 
 func stored(start, end moment, v value) read { return read{span{start, end}, "r", v, database} }
 
-func TestCheckerJudgesReads(t *testing.T) {
+func TestCheckerOnReads(t *testing.T) {
 	const legal breach = ""
 	one := wrote(0, 10, 1, confirmed)
 	then := func(more ...write) history { return history{writes: append([]write{one}, more...)} }
@@ -125,7 +125,7 @@ func TestCheckerPrintsTheOffendingHistory(t *testing.T) {
 	}
 }
 
-func TestCheckerJudges503s(t *testing.T) {
+func TestCheckerOn503s(t *testing.T) {
 	other := &source{name: "replica-2", limit: 100}
 	one, warm := wrote(0, 10, 1, confirmed), saw(210, 220, 1)
 	for _, c := range []struct {

@@ -35,7 +35,7 @@ type violation struct {
 	missed write // the first write that the read should have reflected
 }
 
-// A checker judges reads. A read may return the value of any write that began
+// A checker checks reads. A read may return the value of any write that began
 // before the read ended, unless that write was followed by one that was due
 // when the read began. A rewind counts as a write to every register.
 type checker struct {
@@ -79,7 +79,7 @@ func (c *checker) timeline(register string) []write {
 func (c *checker) violations() []violation {
 	var found []violation
 	for _, r := range c.reads {
-		if v, ok := c.judge(r); !ok {
+		if v, ok := c.check(r); !ok {
 			found = append(found, v)
 		}
 	}
@@ -92,7 +92,7 @@ func (c *checker) violations() []violation {
 	return found
 }
 
-func (c *checker) judge(r read) (v violation, ok bool) {
+func (c *checker) check(r read) (v violation, ok bool) {
 	writes := c.timeline(r.register)
 	begun := sort.Search(len(writes), func(i int) bool { return writes[i].start > r.end })
 	v = violation{breach: phantomRead, read: r}

@@ -47,7 +47,6 @@ const (
 // setup says what a fleet runs.
 type setup struct {
 	binary      program.Lockstep
-	released    program.Lockstep // for the one fault that needs it
 	witnesses   bool
 	withStandby bool         // a promotion needs one
 	tamper      func(*fleet) // runs between init and the first replica

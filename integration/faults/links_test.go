@@ -34,7 +34,7 @@ func (t *trial) cutOff(replicas ...*replica) (heal func()) {
 	var links []*faultlink.Link
 	for _, r := range replicas {
 		r.both(oneOf(t, (*faultlink.Link).Cut, (*faultlink.Link).BlackHole, onlyToPostgres, onlyFromPostgres))
-		links = append(links, r.link, r.bell)
+		links = append(links, r.link, r.listener)
 	}
 	return func() {
 		for _, l := range links {
@@ -62,11 +62,11 @@ func slowLink(t *trial) {
 }
 
 func breakListener(t *trial) {
-	bell := t.victim.bell
-	[]func(){bell.Cut, bell.BlackHole}[t.dice%2]()
+	listener := t.victim.listener
+	[]func(){listener.Cut, listener.BlackHole}[t.dice%2]()
 	t.overlap()
 	t.strikePastLease()
-	bell.Heal()
+	listener.Heal()
 }
 
 // throughPgBouncer moves all of a replica's connections behind the pooler, where

@@ -7,6 +7,7 @@ import (
 	"testing"
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
+	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
@@ -90,6 +91,7 @@ func withoutCache(t *testing.T) setup {
 }
 
 func TestCheckerCatchesMutants(t *testing.T) {
+	pgtest.Alone(t)
 	t.Parallel()
 	for _, m := range mutants {
 		t.Run(m.name, func(t *testing.T) {
@@ -117,7 +119,7 @@ func TestCheckerCatchesMutants(t *testing.T) {
 }
 
 // canaryShows reports whether the history so far has the breach. Only the
-// canary can be judged mid-run: other registers have writes yet to be recorded.
+// canary can be checked mid-run: other registers have writes yet to be recorded.
 func (r *run) canaryShows(b breach) (shown bool) {
 	registers := map[string]bool{}
 	for _, s := range r.canaries {

@@ -148,7 +148,7 @@ func overtakeRefill(t *trial) {
 	}
 }
 
-// silenceWriters is a ringer that silences the writers again and again, and never rings.
+// silenceWriters acts as a replica that coalesces notifications again and again, and never sends one.
 func silenceWriters(t *trial) {
 	ctx, stop := context.WithCancel(t.t.Context())
 	defer stop()

@@ -38,7 +38,7 @@ type probe struct {
 	account  string
 	key      aws.Credentials
 	token    string // if set, used in place of key
-	// revocable marks a register that is the credential itself. For any other,
+	// revocable is set for a register that is the credential itself. For any other,
 	// a 401 has no explanation.
 	revocable bool
 	gateway   bool // it goes to the gateway, and not to /v1/authorize

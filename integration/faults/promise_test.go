@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
+	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
@@ -60,6 +61,7 @@ func (p part) faults(seed uint64) (faults []fault) {
 }
 
 func TestPromiseHoldsUnderFaults(t *testing.T) {
+	pgtest.Alone(t)
 	t.Parallel()
 	wanted, err := regexp.Compile(*kindsFlag)
 	must.OK(t, err)
@@ -86,16 +88,12 @@ func TestPromiseHoldsUnderFaults(t *testing.T) {
 				switch {
 				case !wanted.MatchString(f.kind):
 				case f.kind == pooled && !have(t, f.kind, func(t *testing.T) { program.Need(t, "pgbouncer") }):
-				case f.kind == releaseArrives && !have(t, f.kind, func(t *testing.T) { program.NeedRelease(t, moduleRoot) }):
 				default:
 					kinds = append(kinds, f.kind)
 				}
 			}
 			if len(kinds) == 0 {
 				t.Skip("no kind of fault that was asked for can run in this fleet")
-			}
-			if slices.Contains(kinds, releaseArrives) {
-				s.released = program.Build(t, program.ReleaseSource(t, moduleRoot))
 			}
 			results[i] = p.run(t, s, seed, kinds)
 		})

@@ -29,9 +29,9 @@ import (
 
 // A replica is a place in the fleet, which one process after another fills.
 type replica struct {
-	name       string
-	link, bell *faultlink.Link // to Postgres: the listener uses bell, and all else link
-	process    atomic.Pointer[process]
+	name           string
+	link, listener *faultlink.Link // to Postgres: one for notifications, and link for all else
+	process        atomic.Pointer[process]
 	// former is a process that has been replaced, for as long as it lives.
 	former atomic.Pointer[process]
 
@@ -41,7 +41,7 @@ type replica struct {
 
 // connect gives the replica's next process links of its own.
 func (f *fleet) connect(r *replica) {
-	r.link, r.bell = faultlink.New(f.t, f.url), faultlink.New(f.t, f.url)
+	r.link, r.listener = faultlink.New(f.t, f.url), faultlink.New(f.t, f.url)
 }
 
 // processes returns every process that may be answering.
@@ -58,7 +58,7 @@ func (f *fleet) processes() (all []*process) {
 // both applies a fault to all of the replica's connections.
 func (r *replica) both(fault func(*faultlink.Link)) {
 	fault(r.link)
-	fault(r.bell)
+	fault(r.listener)
 }
 
 // A process is one run of `lockstep serve`. Each has a port of its own, so an
@@ -77,7 +77,6 @@ type process struct {
 // launch holds the settings in which a process may differ from the usual.
 type launch struct {
 	lease, ttl time.Duration
-	released   bool
 	pooler     string // a URL to use for every connection, in place of the links
 }
 
@@ -90,15 +89,13 @@ func (f *fleet) launch(r *replica, l launch) {
 		"LOCKSTEP_REPLICA_ID="+r.name,
 		// With more, reconnecting after a fault can swamp a Postgres that is short of CPU.
 		"LOCKSTEP_DATABASE_URL="+cmp.Or(l.pooler, r.link.URL())+"&pool_max_conns=4",
-		"LOCKSTEP_LISTEN_DATABASE_URL="+cmp.Or(l.pooler, r.bell.URL()),
+		"LOCKSTEP_LISTEN_DATABASE_URL="+cmp.Or(l.pooler, r.listener.URL()),
 		cacheSetting("FANOUT_LEASE", l.lease),
 	)
 	if l.ttl > 0 {
 		binary = binary.With(cacheSetting("TTL", l.ttl), cacheSetting("SOFT_TTL", l.ttl/4), cacheSetting("NEGATIVE_TTL", l.ttl))
 	}
-	if l.released {
-		binary.Path = f.released.Path
-	} else if f.witnesses {
+	if f.witnesses {
 		p.limit = max(graceLeases*shortLease, witnesslist.MinGraceLeases*l.lease)
 		var urls []string
 		for _, w := range f.listed() {
@@ -146,9 +143,6 @@ func (f *fleet) relaunch(r *replica, l launch) {
 // countHits adds a process's hits so far to the history. A read that left
 // memory missed at least one cache, so replies less misses is a lower bound.
 func (f *fleet) countHits(p *process) {
-	if p.released { // Its counters mean something else.
-		return
-	}
 	f.eventually(p.name+" gives its counters", func(ctx context.Context) error {
 		hits := int(p.replies.Load())
 		m, err := client.Get[admin.CacheMetrics](ctx, p.client, "/management/auth-cache-metrics")

@@ -14,9 +14,9 @@ const replicaCount = 4
 // A step is one fault, with every choice that it needs already made.
 type step struct {
 	kind   string
-	second string        // a fault to begin in the middle, if the kind leaves room for one
+	second string        // a fault to begin in the middle, if the kind allows one
 	target int           // the replica to hurt, if the fault hurts one
-	linger time.Duration // how long the fault stays once it has done its work
+	linger time.Duration // how long the fault lasts once it has done its work
 	dice   int           // for a fault that has variants
 }
 

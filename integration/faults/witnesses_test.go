@@ -5,19 +5,15 @@ package faults
 import (
 	"context"
 	"errors"
-	"os"
 	"slices"
 	"strings"
 	"syscall"
 	"time"
-
-	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 )
 
 const (
 	twoWitnessesCutOff = "partition: two witnesses"
 	listChanges        = "the list changes"
-	releaseArrives     = "a released replica arrives"
 	wiresPrefix        = "links between replicas "
 )
 
@@ -47,7 +43,7 @@ var witnessFamilies = [][]fault{
 		{"promotion during another fault", overlapped(promote)},
 		{"restore during another fault", overlapped(restore)},
 	},
-	{{listChanges, changeList}, {releaseArrives, bringRelease}},
+	{{listChanges, changeList}},
 }
 
 func needsWitnesses(f fault) bool {
@@ -146,28 +142,4 @@ func changeList(t *trial) {
 	t.strike()
 	heal()
 	roll(late...)
-}
-
-// bringRelease starts a replica of the release, and cuts one off. Without witnesses
-// those are the same; with them, it must be refused and end nobody's grace.
-func bringRelease(t *trial) {
-	if !t.witnesses {
-		t.vary(launch{released: true})
-	}
-	heal := t.cutOff(t.victim)
-	if t.witnesses {
-		late := &replica{name: "released"}
-		t.connect(late)
-		t.launch(late, launch{released: true})
-		select {
-		case <-late.process.Load().Done():
-		case <-time.After(patience):
-		}
-		if log := t.logTail(late.name); !strings.Contains(log, "replica released is of a release without witnesses") {
-			t.t.Fatalf("the released replica was not refused by name; its log ends:\n%s", log)
-		}
-		must.OK(t.t, os.Remove(t.logPath(late.name)))
-	}
-	t.strike()
-	heal()
 }

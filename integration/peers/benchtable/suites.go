@@ -37,7 +37,7 @@ func cacheRows(r *report) {
 	}
 	r.cost("Dropping an account with 100,000 entries", "DropAccount", "ns/100000-entries", "with 10", "ns/10-entries", 2)
 	entry := r.get("MemoryPerEntry", "lockstep-B/entry")
-	r.footprint("Bytes for each entry ("+target{atMost: 200}.judge(entry)+")", "%.0f B (otter: %.0f B)", entry, r.get("MemoryPerEntry", "otter-B/entry"))
+	r.footprint("Bytes for each entry ("+target{atMost: 200}.verdict(entry)+")", "%.0f B (otter: %.0f B)", entry, r.get("MemoryPerEntry", "otter-B/entry"))
 	r.footprint("A full cache's heap, before and after a million unknown keys", "%.1f MB, %.1f MB",
 		r.get("UnknownKeyFlood", "MB-before"), r.get("UnknownKeyFlood", "MB-after"))
 }
@@ -87,7 +87,7 @@ func coherenceRows(r *report) {
 
 func idleRows(r *report) {
 	idle := r.get("IdleMemory", "MB")
-	r.footprint("An idle replica's resident memory ("+target{atMost: 50}.judge(idle)+")", "%.0f MB", idle)
+	r.footprint("An idle replica's resident memory ("+target{atMost: 50}.verdict(idle)+")", "%.0f MB", idle)
 }
 
 func populationRows(r *report) {
@@ -120,7 +120,7 @@ func sizeRows(r *report, benchmark string, throughput, preloadRatio, heapBytes f
 
 	what, each := "Heap for each of "+users, r.get(heap, "B/user")
 	if heapBytes > 0 {
-		what += " (" + target{atMost: heapBytes}.judge(each) + ")"
+		what += " (" + target{atMost: heapBytes}.verdict(each) + ")"
 	}
 	r.footprint(what, "%.0f B once all have asked, %.0f B before; %s entries left out",
 		each, r.get(heap, "preloaded-B/user"), thousands(r.get(heap, "left-out")))

@@ -23,7 +23,7 @@ func (r *report) print() {
 // target is the bound on a row's result. The zero value is none.
 type target struct{ atLeast, atMost float64 }
 
-func (t target) judge(result float64) string {
+func (t target) verdict(result float64) string {
 	text, met := fmt.Sprintf("≤ %g", t.atMost), result <= t.atMost
 	if t.atLeast > 0 {
 		text, met = fmt.Sprintf("≥ %g", t.atLeast), result >= t.atLeast
@@ -50,7 +50,7 @@ func duration(ns float64) string {
 }
 
 func (r *report) row(work, ours, rival, unit string, result float64, t target) {
-	r.work += fmt.Sprintf("| %s | %s | %s | %.3g %s | %s |\n", work, ours, rival, result, unit, t.judge(result))
+	r.work += fmt.Sprintf("| %s | %s | %s | %.3g %s | %s |\n", work, ours, rival, result, unit, t.verdict(result))
 }
 
 func (r *report) footprint(what, format string, figures ...any) {

@@ -22,7 +22,7 @@ func BenchmarkHit(b *testing.B) {
 }
 
 // BenchmarkHitUnderChurn is BenchmarkHit on two cores while 500 unrelated tags
-// are invalidated a second, so that most hits must look at their stamps. Otter
+// are invalidated a second, so that most hits must look at their tags' stamps. Otter
 // does no such work, and is only the yardstick: there is no target.
 func BenchmarkHitUnderChurn(b *testing.B) { benchmarkHit(b, 2, true) }
 

@@ -29,12 +29,8 @@ const (
 
 var replicas = []string{"replica-1", "replica-2", "replica-3"}
 
-func TestMain(m *testing.M) {
-	pgtest.Alone()
-	m.Run()
-}
-
 func TestOutageAndRollingRestartUnderLoad(t *testing.T) {
+	pgtest.Alone(t)
 	s := startStack(t)
 	containers := map[string]string{}
 	for _, name := range replicas {

@@ -49,7 +49,7 @@ func TestLargeCalls(t *testing.T) {
 			fmt.Fprint(w, `{}`)
 			return true
 		}))
-		// One principal has room for one of these replies, and neither ends until one is refused.
+		// One principal's budget holds one of these replies, and neither ends until one is refused.
 		scan := func() webtest.Reply { return s.send(s.Admin(), "Scan", `{"TableName": "scores"}`, nil) }
 		replies := make(chan webtest.Reply, 2)
 		for range 2 {
@@ -61,6 +61,6 @@ func TestLargeCalls(t *testing.T) {
 		<-replies
 		must.Equal(t, "the status", refused.Status, http.StatusServiceUnavailable)
 		must.Contain(t, refused.Text, "ServiceUnavailable")
-		must.Eventually(t, "the room is free again", func() bool { return scan().Status == http.StatusOK })
+		must.Eventually(t, "the budget is free again", func() bool { return scan().Status == http.StatusOK })
 	})
 }

@@ -169,7 +169,7 @@ func (w *walk) everyRoute(f *fleettest.Fleet) {
 	w.call("GET /management/access-keys/{id}", "", 200, "IMPORTED")
 	w.call("POST /management/access-keys/{id}/revoke", `{"descendants": true}`, 200, "IMPORTED")
 	w.call("PUT /management/accounts/{id}/default", "", 204, fleettest.AccountID)
-	w.call("POST /management/accounts/{id}/iam/{action}", `{"UserName": "alice", "PolicyName": "slip",
+	w.call("POST /management/accounts/{id}/iam/{action}", `{"UserName": "alice", "PolicyName": "mistake",
 		"PolicyDocument": "{\"Statement\": {\"Effect\": \"Deny\", \"Action\": \"iam:GetUsr\", \"Resource\": \"*\"}}"}`, 200, other, "PutUserPolicy")
 	w.call("GET /management/policies/review", "", 200)
 	w.call("PUT /management/policies/rules", `{"rules": "aws"}`, 204)

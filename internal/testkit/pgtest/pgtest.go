@@ -13,14 +13,13 @@ import (
 	"fmt"
 	"os"
 	"runtime"
-	"runtime/debug"
-	"slices"
 	"sync"
 	"testing"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 // shared is the server behind Database, started on first use.
@@ -51,8 +50,7 @@ func Main(m *testing.M) {
 // mostly wait for leases and servers. Under the race detector they do not.
 func overlap() {
 	const tests = 6
-	build, _ := debug.ReadBuildInfo()
-	leave := runtime.GOMAXPROCS(0) >= tests || slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+	leave := runtime.GOMAXPROCS(0) >= tests || program.Race()
 	flag.Visit(func(f *flag.Flag) { leave = leave || f.Name == "test.parallel" })
 	if !leave {
 		_ = flag.Set("test.parallel", fmt.Sprint(tests)) // it takes any number

@@ -4,19 +4,27 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"testing"
+
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
-// turnVariable marks the children of a test binary that has its turn. They must
+// turnVariable is set for the children of a test binary that has its turn. They must
 // not queue behind a package that is waiting for their parent.
 const turnVariable = "LOCKSTEP_TEST_HAS_TURN"
 
 // turn stays open, and so locked, until the process exits.
 var turn *os.File
 
-// Alone waits until no other package is using Postgres, and keeps them waiting
-// until the process exits. Call it from the TestMain of a package that loads the
-// machine fully: beside it, other servers are too slow for replicas' timeouts.
-func Alone() { takeTurn(true) }
+// Alone is program.Long for a test that loads the machine fully: beside it, other
+// servers are too slow for replicas' timeouts. It waits until no other package is
+// using Postgres, and keeps them waiting until the process exits. Call it before
+// t.Parallel, in a package that does not call Main.
+func Alone(t testing.TB) {
+	t.Helper()
+	program.Long(t)
+	takeTurn(true)
+}
 
 // takeTurn is a readers-writer lock between test binaries. Everyone passes
 // through the queue, so a package that waits to be alone is not overtaken.

@@ -5,6 +5,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"sync"
 	"testing"
@@ -20,6 +21,21 @@ type Lockstep struct {
 // building keeps two builds from both compiling what they share.
 var building sync.Mutex
 
+// Race reports whether the test runs under the race detector.
+func Race() bool {
+	build, _ := debug.ReadBuildInfo()
+	return slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}
+
+// BuildEnv returns the variables with which a go command compiles least. It shares
+// the test's own packages, or under the race detector those of the container image.
+func BuildEnv() []string {
+	if Race() {
+		return []string{"GOGC=400", "CGO_ENABLED=0"}
+	}
+	return []string{"GOGC=400"}
+}
+
 // Build builds the checkout in the folder source, with further build flags. It
 // overrules any -race in GOFLAGS, which would make replicas too slow to hammer.
 func Build(t testing.TB, source string, flags ...string) Lockstep {
@@ -29,7 +45,7 @@ func Build(t testing.TB, source string, flags ...string) Lockstep {
 	path := filepath.Join(t.TempDir(), "lockstep")
 	// Unlike go build, go run keeps the linked binary in the build cache.
 	cmd := exec.Command("go", slices.Concat([]string{"run", "-race=false", "-exec=cp"}, flags, []string{"./cmd/lockstep", path})...)
-	cmd.Dir, cmd.Env = source, append(os.Environ(), "CGO_ENABLED=0", "GOGC=400") // The compiler then takes less time.
+	cmd.Dir, cmd.Env = source, append(os.Environ(), BuildEnv()...)
 	Output(t, cmd)
 	return Lockstep{Path: path}
 }
