@@ -20,7 +20,7 @@ import (
 )
 
 func TestLifeOfAConnection(t *testing.T) {
-	f := start(t, fleettest.Options{TOML: "[auth.cache.fanout]\nlease_seconds = 2"})
+	f := start(t, fleettest.Options{ShortLease: []int{2}})
 	f.want(404, f.on(1), "GET "+tokenPath, "")
 	if c := f.want(200, f.on(0), "PUT "+connection, f.spec("authorization_code", "")); c.AccountID != fleettest.AccountID || c.Status != "not_connected" {
 		t.Errorf("connection = %+v", c)

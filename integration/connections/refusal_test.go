@@ -29,12 +29,11 @@ func TestRefusedTokenIsReplaced(t *testing.T) {
 	})
 	gateways := gatewaytest.Start(t, fmt.Sprintf(`
 		connections.refusal_cooldown_seconds = 3600
-		auth.cache.fanout.lease_seconds = 2
 		[[gateway]]
 		name = "crm"
 		upstream = %q
 		connection = "crm/main"
-		route = [{match = "/", public = true}]`, upstream))
+		route = [{match = "/", public = true}]`, upstream), 1)
 	f := fleet{gateways.Fleet, t, oauthtest.Start(t, oauthtest.Fields{"expires_in": nil})}
 	f.want(200, f.on(0), "PUT "+connection, f.spec("authorization_code", ""))
 	f.want(409, f.on(0), "POST "+connection+"/refresh", "")

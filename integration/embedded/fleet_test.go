@@ -20,7 +20,7 @@ import (
 
 func TestRevocationIsInForce(t *testing.T) {
 	t.Parallel()
-	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: shortLease})
+	f := fleettest.Start(t, fleettest.Options{Replicas: 1})
 	s := join(t, f, shortLease, lockstep.Config{Name: "rules"})
 	fleettest.Send(t, f.Replicas[0].Operator, http.StatusOK, "GET /management/cluster", "", `"rules"`)
 	for i := range 10 {

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"regexp"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -91,17 +92,25 @@ func TestOnVouches(t *testing.T) {
 	t.Parallel()
 	o := startOutage(t)
 	logged := len(o.Logs())
-	t.Run("decisions", o.decides)
-	t.Run("gateways", o.forwards)
-	t.Run("refusals", o.refuses)
-	t.Run("status", o.reports)
-	t.Run("OIDC rotation", o.followsRotation)
-	for line := range strings.Lines(o.Logs()[logged:]) {
-		if !strings.Contains(line, "OIDC issuer") {
-			t.Errorf("the outage was already in the log: %s", line)
-		}
+	for range 2 { // A request that logs anything then repeats itself.
+		t.Run("decisions", o.decides)
+		t.Run("gateways", o.forwards)
+		t.Run("refusals", o.refuses)
+		t.Run("status", o.reports)
 	}
+	// Each background task reports the outage once, when its own timeout ends, which may be only now.
+	seen := map[string]bool{}
+	for _, event := range loggedEvent.FindAllStringSubmatch(o.Logs()[logged:], -1) {
+		if seen[event[1]] {
+			t.Errorf("the outage was already in the log: %s", event[0])
+		}
+		seen[event[1]] = true
+	}
+	t.Run("OIDC rotation", o.followsRotation)
 }
+
+// loggedEvent matches a line above the debug level. Its group is the message, with the replica and the cache that it is about.
+var loggedEvent = regexp.MustCompile(`level=(?:INFO|WARN|ERROR) (msg=(?:"[^"]*"|\S+)(?: (?:replica|cache)=\S+)*).*`)
 
 func (o *outage) decides(t *testing.T) {
 	o.Expect(t, http.StatusOK, o.session, action, order)

@@ -9,7 +9,6 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 
 	"github.com/lockstep-cache/lockstep/internal/cli/client"
-	"github.com/lockstep-cache/lockstep/internal/server/config"
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
@@ -30,11 +29,7 @@ func TestAWarmRequestMakesNoQuery(t *testing.T) {
 
 func TestACutOffReplicaRefusesARevokedKeyAndRecovers(t *testing.T) {
 	t.Parallel()
-	f := fleettest.Start(t, fleettest.Options{TOML: longTTLs, Configure: func(i int, cfg *config.Config) {
-		if i == 2 {
-			cfg.Auth.Cache.Fanout.Lease = 2
-		}
-	}})
+	f := fleettest.Start(t, fleettest.Options{TOML: longTTLs, ShortLease: []int{2}})
 	alice, bob, cut := addUser(t, f, "alice", allowOrders), addUser(t, f, "bob", allowOrders), f.Replicas[2]
 	f.Expect(t, http.StatusOK, alice.creds, action, order)
 	f.Expect(t, http.StatusOK, bob.creds, action, order)

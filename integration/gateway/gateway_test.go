@@ -55,13 +55,13 @@ type shop struct {
 }
 
 // startShop puts before and after round the manual's configuration.
-func startShop(t testing.TB, before, after string) *shop {
+func startShop(t testing.TB, before, after string, shortLease ...int) *shop {
 	key := jwttest.NewKey(t, "k", "ES256")
 	provider := jwttest.Start(t, key)
 	s := &shop{service: webtest.Serve(t, echo), token: func(c jwttest.Claims) string { return provider.Token(key, c) }}
 	toml := fmt.Sprintf("%s\n[[auth.oidc]]\nissuer = %q\naudience = [%q]\n%s\n%s",
 		before, provider.Issuer, jwttest.Audience, gatewaytest.Snippet(t, manual, "toml"), after)
-	s.Fleet = gatewaytest.Start(t, strings.ReplaceAll(toml, "http://127.0.0.1:7000", s.service))
+	s.Fleet = gatewaytest.Start(t, strings.ReplaceAll(toml, "http://127.0.0.1:7000", s.service), shortLease...)
 	for _, url := range s.URLs["orders"] {
 		must.Eventually(t, "the issuer's keys are loaded", func() bool {
 			return send(t, "GET", url+"/me", bearer(s.token(nil))).Status == http.StatusOK

@@ -167,8 +167,8 @@ func TestProxyOutages(t *testing.T) {
 	mute, err := net.Listen("tcp", "127.0.0.1:0") // it never accepts, reads or answers
 	must.OK(t, err)
 	defer mute.Close()
-	s := startShop(t, "[auth.cache.fanout]\nlease_seconds = 2",
-		open("dead", "http://"+program.FreeAddress(t), "")+open("mute", "http://"+mute.Addr().String(), "timeout_seconds = 0.2"))
+	s := startShop(t, "",
+		open("dead", "http://"+program.FreeAddress(t), "")+open("mute", "http://"+mute.Addr().String(), "timeout_seconds = 0.2"), 1)
 	caller := bearer(s.token(nil))
 
 	expect(t, 502, "GET", s.URLs["dead"][0], caller)

@@ -17,8 +17,7 @@ import (
 func TestMain(m *testing.M) { pgtest.Main(m) }
 
 const (
-	shortLease = "[auth.cache.fanout]\nlease_seconds = 2\n"
-	anyRule    = "arn:aws:rules:::rule/r"
+	anyRule = "arn:aws:rules:::rule/r"
 )
 
 // A fleet is driven through its first replica, and checked on all of them.
@@ -28,9 +27,9 @@ type fleet struct {
 	operator client.Client
 }
 
-func start(t *testing.T, replicas int, toml string) fleet {
+func start(t *testing.T, replicas int, toml string, shortLease ...int) fleet {
 	t.Helper()
-	f := fleettest.Start(t, fleettest.Options{Replicas: replicas, TOML: toml})
+	f := fleettest.Start(t, fleettest.Options{Replicas: replicas, TOML: toml, ShortLease: shortLease})
 	return fleet{Fleet: f, t: t, operator: f.Replicas[0].Operator}
 }
 

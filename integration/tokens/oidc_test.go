@@ -123,7 +123,7 @@ func TestReplicaThatMissedAnInvalidationCatchesUpWithoutTheProvider(t *testing.T
 	t.Parallel()
 	leaked, next := newKey(t, "leaked"), newKey(t, "next")
 	p := jwttest.Start(t, leaked)
-	f := start(t, 2, shortLease+trusting(p))
+	f := start(t, 2, trusting(p), 1)
 	token, away := p.Token(leaked, nil), f.Replicas[1]
 	f.settles(200, token)
 

@@ -30,7 +30,7 @@ func (f fleet) proof(token string) *auth.Proof {
 func TestRevocationsAreCheckedFromMemory(t *testing.T) {
 	t.Parallel()
 	p := startIssuer(t)
-	whole := fleettest.Start(t, fleettest.Options{Witnesses: 3, TOML: shortLease + trusting(p.Provider)})
+	whole := fleettest.Start(t, fleettest.Options{Witnesses: 3, TOML: "auth.cache.fanout.lease_seconds = 3\n" + trusting(p.Provider)})
 	f := fleet{whole, t, whole.Replicas[0].Operator}
 	f.SQL(t, `INSERT INTO lockstep_iam.oidc_revocations (issuer, kind, value, issued_until)
 		SELECT $1, 'subject', 'gone-' || n, now() + interval '1 hour' FROM generate_series(1, 20000) n`, p.Issuer)

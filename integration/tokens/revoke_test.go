@@ -86,7 +86,7 @@ func TestWarmTokenTouchesOnlyMemory(t *testing.T) {
 
 func TestReplicaThatIsCutOffHonoursNoRevokedToken(t *testing.T) {
 	t.Parallel()
-	f := start(t, 2, shortLease)
+	f := start(t, 2, "", 1)
 	issued, away := f.create(`{"name": "s", "scope": "sensor"}`), f.Replicas[1]
 	f.reads(200, issued.Token)
 	away.Link.Cut()

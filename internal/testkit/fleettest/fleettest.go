@@ -7,6 +7,7 @@ import (
 	"context"
 	"encoding/base64"
 	"fmt"
+	"slices"
 	"testing"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -30,7 +31,7 @@ import (
 // AccountID is the id of every fleet's default account.
 const AccountID = "123456789012"
 
-// Options shape a fleet.
+// Options describe a fleet.
 type Options struct {
 	// Replicas defaults to three. A negative number starts none.
 	Replicas int
@@ -38,6 +39,9 @@ type Options struct {
 	Witnesses int
 	// TOML is the replicas' configuration file.
 	TOML string
+	// ShortLease lists the replicas whose lease the test waits out, which is then two
+	// seconds. Others have fifteen, so that a busy machine does not cost them theirs.
+	ShortLease []int
 	// Configure, if set, adjusts the settings of replica i last.
 	Configure func(i int, cfg *config.Config)
 	// DatabaseURL defaults to a new database on the package's shared server.
@@ -107,7 +111,11 @@ func (f *Fleet) Config(t testing.TB) config.Config {
 	cfg := config.Default()
 	cfg.DatabaseURL, cfg.MasterKey, cfg.Listen = f.DatabaseURL, f.MasterKey, "127.0.0.1:0"
 	cfg.Shutdown.Drain = 1
-	cfg.Auth.Cache.LoadTimeout = 6 // On a busy machine, new connections alone can take the default.
+	// On a busy machine, new connections alone can take the defaults.
+	cfg.Auth.Cache.LoadTimeout = 6
+	if f.opts.Witnesses == 0 { // A list comes into force only after a lease.
+		cfg.Auth.Cache.Fanout.Lease = 15
+	}
 	must.OK(t, cfg.Decode([]byte(f.opts.TOML)))
 	return cfg
 }
@@ -116,7 +124,10 @@ func (f *Fleet) Config(t testing.TB) config.Config {
 func (f *Fleet) Add(t testing.TB) *Replica {
 	t.Helper()
 	link, cfg := faultlink.New(t, f.DatabaseURL), f.Config(t)
-	cfg.DatabaseURL, cfg.ReplicaID = link.URL(), fmt.Sprintf("replica-%d", len(f.Replicas))
+	cfg.DatabaseURL, cfg.ReplicaID = link.URL()+"&connect_timeout=10", fmt.Sprintf("replica-%d", len(f.Replicas))
+	if slices.Contains(f.opts.ShortLease, len(f.Replicas)) {
+		cfg.Auth.Cache.Fanout.Lease = 2
+	}
 	f.listWitnesses(&cfg)
 	if f.opts.Configure != nil {
 		f.opts.Configure(len(f.Replicas), &cfg)

@@ -22,11 +22,11 @@ type Fleet struct {
 }
 
 // Start starts a fleet. Each gateway in toml that has an upstream listens on a
-// free port, whatever toml says.
-func Start(t testing.TB, toml string) *Fleet {
+// free port, whatever toml says. For shortLease, see fleettest.Options.
+func Start(t testing.TB, toml string, shortLease ...int) *Fleet {
 	t.Helper()
 	urls := map[string][]string{}
-	return &Fleet{fleettest.Start(t, fleettest.Options{Replicas: 2, TOML: toml, Configure: func(_ int, cfg *config.Config) {
+	return &Fleet{fleettest.Start(t, fleettest.Options{Replicas: 2, TOML: toml, ShortLease: shortLease, Configure: func(_ int, cfg *config.Config) {
 		scheme := "http://"
 		if cfg.TLS.CertFile != "" {
 			scheme = "https://"
