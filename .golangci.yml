@@ -42,13 +42,19 @@ linters:
           deny: [{pkg: github.com/lockstep-cache/lockstep/internal/catalog, desc: it is a layer above this one}]
         # What a service links when it embeds the frontend. TestDependencies holds the same through every import.
         embedded:
-          files: ["!$test", "${config-path}/*.go", "**/internal/server/{config,member}/**"]
+          files: ["!$test", "${config-path}/*.go", "**/internal/server/{config,member}/**", "**/internal/transport/edge/**"]
           deny:
             - {pkg: github.com/lockstep-cache/lockstep/internal/cli, desc: a service needs no commands}
             - {pkg: github.com/lockstep-cache/lockstep/internal/dev, desc: a service needs no commands}
             - {pkg: github.com/lockstep-cache/lockstep/internal/server$, desc: a service is not a whole replica}
             - {pkg: github.com/lockstep-cache/lockstep/internal/server/telemetry, desc: a service brings its own exporters}
-            - {pkg: github.com/lockstep-cache/lockstep/internal/transport/console, desc: a service needs no console}
+            - {pkg: github.com/lockstep-cache/lockstep/internal/transport/api, desc: a service needs only the edge}
+            - {pkg: github.com/lockstep-cache/lockstep/internal/transport/awsapi, desc: a service needs only the edge}
+            - {pkg: github.com/lockstep-cache/lockstep/internal/transport/console, desc: a service needs only the edge}
+            - {pkg: github.com/lockstep-cache/lockstep/internal/transport/gateway, desc: a service needs only the edge}
+            - {pkg: github.com/lockstep-cache/lockstep/internal/operation, desc: a service manages nothing}
+            - {pkg: github.com/lockstep-cache/lockstep/internal/decision/dynamodb, desc: a service is no DynamoDB gateway}
+            - {pkg: github.com/aws/, desc: a service needs no AWS SDK}
         below-root:
           files: ["!$test", "**/{backstop,cache,credential,fanout,migrations}/**", "**/internal/{base,catalog,decision,operation,transport,server,dev,cli}/**"]
           deny: [{pkg: github.com/lockstep-cache/lockstep$, desc: it is above every layer}]

@@ -6,7 +6,7 @@ import (
 	"net/http"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // Query is what a caller wants to do.
@@ -39,11 +39,7 @@ func (a *admission) authorize(r *http.Request, q Query) error {
 	if err := a.admit(nil, r); err != nil {
 		return err
 	}
-	in := api.AuthorizeRequest{Action: q.Action, Resource: q.Resource, Context: make(map[string]api.Strings, len(q.Context))}
-	for key, values := range q.Context {
-		in.Context[key] = values
-	}
-	query, err := in.Query()
+	query, err := edge.NewQuery("", q.Action, q.Resource, q.Context)
 	if err != nil {
 		return err
 	}

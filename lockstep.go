@@ -27,8 +27,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/server/config"
 	"github.com/lockstep-cache/lockstep/internal/server/member"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
-	"github.com/lockstep-cache/lockstep/internal/transport/gateway"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // Config configures a [Frontend].
@@ -118,7 +117,7 @@ func (c Config) tokenRule() auth.TokenRule {
 // Frontend authenticates and authorizes requests. It is safe for concurrent use.
 type Frontend struct {
 	member *member.Member
-	guard  *gateway.Guard
+	guard  *edge.Guard
 	close  func()
 }
 
@@ -161,10 +160,14 @@ func join(ctx context.Context, cfg Config) (*Frontend, error) {
 		log.Warn(doubt)
 	}
 	limit := cmp.Or(cfg.MaxSignedBodyBytes, config.Gateway{}.SignedBodyLimit())
-	guard := gateway.NewGuard(gateway.Config{
-		Name: "lockstep", AccountID: cfg.AccountID, Service: cfg.Service, ExternalHost: cfg.ExternalHost,
-		Rules: gateway.Rules{Tokens: cfg.tokenRule()}, SignedBodyLimit: limit, AllowUnsignedPayload: cfg.AllowUnsignedPayload,
-	}, api.NewEdge(m.Auth, settings.TrustedProxies, api.NewBudget(settings.BodyBudget(limit)), log))
+	guard := &edge.Guard{
+		Admission: edge.Admission{
+			Edge:  edge.New(m.Auth, settings.TrustedProxies, edge.NewBudget(settings.BodyBudget(limit)), log),
+			Realm: "lockstep", AccountID: cfg.AccountID, ExternalHost: cfg.ExternalHost,
+			Service: cfg.Service, AllowUnsignedPayload: cfg.AllowUnsignedPayload,
+		},
+		Tokens: cfg.tokenRule(), SignedBodyLimit: limit,
+	}
 	return &Frontend{member: m, guard: guard, close: sync.OnceFunc(func() { m.Close(); store.Close() })}, nil
 }
 

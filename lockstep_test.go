@@ -39,8 +39,9 @@ func TestExample(t *testing.T) {
 }
 
 func TestDependencies(t *testing.T) {
-	unwanted := regexp.MustCompile(`/lockstep/internal/(cli|dev|testkit|server$|server/telemetry|transport/console)|` +
-		`cobra|prometheus|grpc|otel/(exporters|sdk)|aws-sdk-go-v2/service`)
+	unwanted := regexp.MustCompile(`/lockstep/internal/(cli|dev|testkit|server$|server/telemetry|operation|decision/dynamodb|` +
+		`transport/(api|awsapi|console|gateway))|` +
+		`cobra|prometheus|grpc|otel/(exporters|sdk)|github.com/aws/`)
 	deps := program.Output(t, exec.Command("go", "list", "-deps", "."))
 	must.Contain(t, deps, "/internal/server/member\n")
 	for _, path := range strings.Fields(deps) {

@@ -52,22 +52,22 @@ func (f *Frontend) Require(action, resource string) func(http.Handler) http.Hand
 // middleware admits those who may do what ask returns, or everyone if it is nil.
 func (f *Frontend) middleware(next http.Handler, ask func(*http.Request) (auth.Query, error)) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		s := &stay{admission: admission{Context: r.Context(), frontend: f}}
-		inner := r.WithContext(s) // a copy, whose body can be replaced
-		err := s.admit(w, inner)
+		o := &openRequest{admission: admission{Context: r.Context(), frontend: f}}
+		inner := r.WithContext(o) // a copy, whose body can be replaced
+		err := o.admit(w, inner)
 		if err == nil && ask == nil {
 			f.member.Auth.CountDecision(true)
 		} else if err == nil {
-			if s.query, err = ask(inner); err == nil {
-				err = s.require(s.query)
+			if o.query, err = ask(inner); err == nil {
+				err = o.require(o.query)
 			}
 		}
 		if err != nil {
 			f.guard.Fail(w, r, err)
 			return
 		}
-		s.sent.note(s.caller.Request().HTTP)
-		defer s.leave(f.member.Auth.KeepDeciding(s))
+		o.sent.copyFrom(o.caller.Request().HTTP)
+		defer o.finish(f.member.Auth.KeepDeciding(o))
 		next.ServeHTTP(w, inner)
 	})
 }

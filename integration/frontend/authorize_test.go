@@ -16,6 +16,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/webtest"
 	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 func TestAuthorize(t *testing.T) {
@@ -105,7 +106,7 @@ func TestAuthorize(t *testing.T) {
 		} {
 			fleettest.Send(t, c, http.StatusBadRequest, "POST /v1/authorize", body, want)
 		}
-		fleettest.Send(t, c, http.StatusRequestEntityTooLarge, "POST /v1/authorize", strings.Repeat(" ", api.MaxBody+1), "larger than 1048576 bytes")
+		fleettest.Send(t, c, http.StatusRequestEntityTooLarge, "POST /v1/authorize", strings.Repeat(" ", edge.MaxBody+1), "larger than 1048576 bytes")
 		fleettest.Send(t, c, http.StatusMethodNotAllowed, "GET /v1/authorize", "", `"error":"MethodNotAllowed"`)
 		fleettest.Send(t, client.Client{Endpoint: c.Endpoint}, http.StatusOK, "GET /", "", "Sign in")
 		fleettest.Send(t, c, http.StatusNotFound, "GET /nowhere", "", `"error":"NotFound"`)

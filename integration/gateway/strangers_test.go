@@ -18,7 +18,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/gatewaytest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/webtest"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 var unknownKey = aws.Credentials{AccessKeyID: "AKIAUNKNOWNUNKNOWN00", SecretAccessKey: "x"}
@@ -167,7 +167,7 @@ func TestStrangers(t *testing.T) {
 			})
 		}
 		for range drops {
-			time.Sleep(api.StallTimeout / (drops - 2))
+			time.Sleep(edge.StallTimeout / (drops - 2))
 			fmt.Fprint(moving, "x")
 		}
 		stalled.Wait()

@@ -22,6 +22,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/server/telemetry"
 	"github.com/lockstep-cache/lockstep/internal/transport/api"
 	"github.com/lockstep-cache/lockstep/internal/transport/console"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 	"github.com/lockstep-cache/lockstep/internal/transport/gateway"
 )
 
@@ -123,17 +124,17 @@ func (s *Server) startOperations(ctx context.Context) (operations, error) {
 }
 
 func (s *Server) startTransports(ctx context.Context, op operations, schemas *gateway.Schemas) (*api.Router, error) {
-	edge := api.NewEdge(s.run.Auth, s.cfg.TrustedProxies, api.NewBudget(s.cfg.BodyBudget()), s.log)
-	forwardAuth, err := s.startGateways(ctx, edge, op, schemas)
+	e := edge.New(s.run.Auth, s.cfg.TrustedProxies, edge.NewBudget(s.cfg.BodyBudget()), s.log)
+	forwardAuth, err := s.startGateways(ctx, e, op, schemas)
 	if err != nil {
 		return nil, err
 	}
 	pages, err := console.New(console.Config{
-		Edge: edge, SignIn: op.signIn, Vitals: op.vitals, Admin: op.admin, IAM: op.iam, Tokens: op.tokens, Connections: op.connections,
+		Edge: e, SignIn: op.signIn, Vitals: op.vitals, Admin: op.admin, IAM: op.iam, Tokens: op.tokens, Connections: op.connections,
 		ReplicaID: s.id, ExternalURL: s.cfg.ExternalURL, Logger: s.log,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("console: %w", err)
 	}
-	return api.NewRouter(edge, s.routes(edge, op, forwardAuth, pages)), nil
+	return api.NewRouter(e, s.routes(e, op, forwardAuth, pages)), nil
 }

@@ -12,22 +12,22 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/connections"
 	"github.com/lockstep-cache/lockstep/internal/operation/tables"
 	"github.com/lockstep-cache/lockstep/internal/server/config"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 	"github.com/lockstep-cache/lockstep/internal/transport/gateway"
 )
 
 // startGateways opens the ports of the gateways that have one, and returns those
 // that proxies may ask.
-func (s *Server) startGateways(ctx context.Context, edge *api.Edge, op operations, schemas *gateway.Schemas) (gateway.ForwardAuth, error) {
+func (s *Server) startGateways(ctx context.Context, e *edge.Edge, op operations, schemas *gateway.Schemas) (gateway.ForwardAuth, error) {
 	forwardAuth := gateway.ForwardAuth{}
 	s.setRules = map[string]func(gateway.Rules){}
 	s.warnOfWideDoors(s.cfg)
 	for _, cfg := range s.cfg.Gateways {
 		var err error
 		if cfg.Kind == config.KindDynamoDB {
-			err = s.startDynamoDB(ctx, cfg, edge, op.tables, schemas)
+			err = s.startDynamoDB(ctx, cfg, e, op.tables, schemas)
 		} else {
-			g := gateway.New(s.gatewayConfig(cfg), edge)
+			g := gateway.New(s.gatewayConfig(cfg), e)
 			forwardAuth[cfg.Name], s.setRules[cfg.Name] = g, g.SetRules
 			if cfg.Listen != "" {
 				err = s.startProxy(ctx, cfg, g, op.connections)
@@ -86,7 +86,7 @@ func (s *Server) startProxy(ctx context.Context, cfg config.Gateway, g *gateway.
 	return s.listenAsGateway(ctx, cfg, proxy)
 }
 
-func (s *Server) startDynamoDB(ctx context.Context, cfg config.Gateway, edge *api.Edge, tables *tables.Service, schemas *gateway.Schemas) error {
+func (s *Server) startDynamoDB(ctx context.Context, cfg config.Gateway, e *edge.Edge, tables *tables.Service, schemas *gateway.Schemas) error {
 	var credentials aws.Credentials
 	for name, field := range map[string]*string{
 		"AWS_ACCESS_KEY_ID": &credentials.AccessKeyID, "AWS_SECRET_ACCESS_KEY": &credentials.SecretAccessKey, "AWS_SESSION_TOKEN": &credentials.SessionToken,
@@ -101,7 +101,7 @@ func (s *Server) startDynamoDB(ctx context.Context, cfg config.Gateway, edge *ap
 		credentials = aws.Credentials{AccessKeyID: "lockstep", SecretAccessKey: "lockstep"}
 	}
 	cfg.Region = cmp.Or(cfg.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"), "us-east-1")
-	d := gateway.NewDynamoDB(s.gatewayConfig(cfg), edge, tables, schemas, credentials)
+	d := gateway.NewDynamoDB(s.gatewayConfig(cfg), e, tables, schemas, credentials)
 	s.onClose(d.Close)
 	s.setRules[cfg.Name] = d.SetRules
 	return s.listenAsGateway(ctx, cfg, d)

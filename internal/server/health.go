@@ -6,7 +6,7 @@ import (
 	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 type health struct {
@@ -14,21 +14,21 @@ type health struct {
 }
 
 func healthz(w http.ResponseWriter, _ *http.Request) {
-	api.WriteJSON(w, http.StatusOK, health{"alive"})
+	edge.WriteJSON(w, http.StatusOK, health{"alive"})
 }
 
 func (s *Server) readyz(w http.ResponseWriter, r *http.Request) {
 	const status = http.StatusServiceUnavailable
 	switch {
 	case s.leaving.Load():
-		api.WriteJSON(w, status, apierr.New(status, "ShuttingDown", "this replica is shutting down"))
+		edge.WriteJSON(w, status, apierr.New(status, "ShuttingDown", "this replica is shutting down"))
 	case !s.run.Node.Domain().Leased():
-		api.WriteJSON(w, status, apierr.New(status, "NoLease", "this replica holds no lease: it has not heard from its database in time, and %s",
+		edge.WriteJSON(w, status, apierr.New(status, "NoLease", "this replica holds no lease: it has not heard from its database in time, and %s",
 			whyNotCarried(s.run.Node.Status())))
 	case s.member.LacksMasterKey(r.Context()):
-		api.WriteJSON(w, status, apierr.New(status, "WrongMasterKey", "the database has been resealed under a master key that this replica lacks; restart it with that key"))
+		edge.WriteJSON(w, status, apierr.New(status, "WrongMasterKey", "the database has been resealed under a master key that this replica lacks; restart it with that key"))
 	default:
-		api.WriteJSON(w, http.StatusOK, health{"ready"})
+		edge.WriteJSON(w, http.StatusOK, health{"ready"})
 	}
 }
 
@@ -46,14 +46,14 @@ func whyNotCarried(s fanout.Status) string {
 }
 
 // metrics serves an operator, or a token that may read.
-func metrics(edge *api.Edge, prometheus http.Handler) http.HandlerFunc {
+func metrics(e *edge.Edge, prometheus http.Handler) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
-		c, _, err := edge.Authenticate(r, "")
+		c, _, err := e.Authenticate(r, "")
 		if err == nil && c.Scope != auth.ScopeReadOnly {
 			err = c.RequireOperator()
 		}
 		if err != nil {
-			edge.Fail(w, r, err)
+			e.Fail(w, r, err)
 			return
 		}
 		prometheus.ServeHTTP(w, r)

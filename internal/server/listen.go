@@ -13,7 +13,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 const (
@@ -84,7 +84,7 @@ func (s *Server) newHTTPServer(h http.Handler) *http.Server {
 		Handler: h, TLSConfig: s.tls.Clone(),
 		ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
 		// Handlers move this deadline as they read. It stands for what the server answers itself, as OPTIONS *.
-		ReadTimeout: api.StallTimeout,
+		ReadTimeout: edge.StallTimeout,
 		HTTP2:       &http.HTTP2Config{MaxReadFrameSize: maxFrameBytes},
 		ErrorLog:    slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
 	}

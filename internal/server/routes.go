@@ -10,11 +10,12 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/transport/api"
 	"github.com/lockstep-cache/lockstep/internal/transport/awsapi"
 	"github.com/lockstep-cache/lockstep/internal/transport/console"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 	"github.com/lockstep-cache/lockstep/internal/transport/gateway"
 )
 
 // routes is every route of the main listener. docs/openapi.yaml describes each.
-func (s *Server) routes(e *api.Edge, op operations, forwardAuth gateway.ForwardAuth, pages http.Handler) []api.Route {
+func (s *Server) routes(e *edge.Edge, op operations, forwardAuth gateway.ForwardAuth, pages http.Handler) []api.Route {
 	const (
 		ok, created, none = http.StatusOK, http.StatusCreated, http.StatusNoContent
 		connection        = "/management/connections/{kind}/{name}"
@@ -26,7 +27,7 @@ func (s *Server) routes(e *api.Edge, op operations, forwardAuth gateway.ForwardA
 		api.Raw("POST "+fanout.VouchPath, s.run.Node.Handler().ServeHTTP),
 		api.Raw("GET /metrics", metrics(e, s.telemetry.Prometheus)),
 
-		api.Raw("POST /v1/authorize", e.Authorize),
+		api.Raw("POST /v1/authorize", api.Authorize(e)),
 		{Pattern: gateway.ForwardAuthPrefix + "{proxy}/{gateway}", Subtree: gateway.ForwardAuthPrefix, Handler: forwardAuth},
 		// As a subtree, so that the redirects of unclean paths carry the console's headers.
 		{Pattern: console.Root, Subtree: console.Root + "/", Handler: pages},
@@ -69,9 +70,9 @@ func (s *Server) routes(e *api.Edge, op operations, forwardAuth gateway.ForwardA
 		api.JSON(e, "DELETE /tokens/{jti}", ok, op.tokens.RevokeToken),
 		api.JSON(e, "POST /management/oidc/revocations", ok, op.tokens.RevokeOIDC),
 		api.JSON(e, "GET /management/oidc/revocations", ok, op.tokens.OIDCRevocations),
-		api.Raw("POST /oidc/backchannel-logout", e.TokenForm("logout_token", op.tokens.Logout)),
-		api.Raw("POST /oauth/revoke", e.TokenForm("token", op.tokens.Surrender)),
-		api.Raw("POST /oauth/introspect", e.Introspect(op.tokens)),
+		api.Raw("POST /oidc/backchannel-logout", api.TokenForm(e, "logout_token", op.tokens.Logout)),
+		api.Raw("POST /oauth/revoke", api.TokenForm(e, "token", op.tokens.Surrender)),
+		api.Raw("POST /oauth/introspect", api.Introspect(e, op.tokens)),
 		api.JSON(e, "POST /auth/refresh", ok, op.tokens.Refresh),
 		api.JSON(e, "POST /executions/{execution_id}/tokens", created, op.tokens.IssueExecutionToken),
 		api.JSON(e, "DELETE /executions/{execution_id}", ok, op.tokens.EndExecution),
@@ -92,7 +93,7 @@ func (s *Server) routes(e *api.Edge, op operations, forwardAuth gateway.ForwardA
 		api.JSON(e, "POST "+connection+"/refresh", ok, op.connections.Refresh),
 		api.JSON(e, "GET /v1/connections/{kind}/{name}/token", ok, op.connections.Token),
 		api.JSON(e, "POST /v1/connections/{kind}/{name}/refused", ok, op.connections.Report),
-		api.Raw("POST "+connection+"/connect", e.Connect(op.connections)),
-		api.Raw("GET "+connections.CallbackPath, e.Callback(op.connections)),
+		api.Raw("POST "+connection+"/connect", api.Connect(e, op.connections)),
+		api.Raw("GET "+connections.CallbackPath, api.Callback(e, op.connections)),
 	}
 }

@@ -24,7 +24,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 	"github.com/lockstep-cache/lockstep/internal/testkit/webtest"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 func TestMain(m *testing.M) { pgtest.Main(m) }
@@ -151,7 +151,7 @@ func TestGRPC(t *testing.T) {
 	client, token := dial(t, f.URLs["orders"][1], plain), issue(t, f, "timer").Token
 	idle, err := client.FullDuplexCall(as(t, token))
 	must.OK(t, err)
-	longEnough := time.After(api.StallTimeout + 2*time.Second)
+	longEnough := time.After(edge.StallTimeout + 2*time.Second)
 
 	checkCalls(t, client, token)
 	_, err = dial(t, f.URLs["dead"][0], plain).EmptyCall(as(t, token), &pb.Empty{})

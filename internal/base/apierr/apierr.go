@@ -24,6 +24,7 @@ const (
 	CodeBadSignature        = "SignatureDoesNotMatch"
 	CodeExpiredToken        = "ExpiredToken"
 	CodeInvalidToken        = "InvalidToken"
+	CodeInsufficientScope   = "InsufficientScope"
 	CodeBadPassword         = "InvalidCredentials"
 )
 

@@ -16,16 +16,11 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
-	"github.com/lockstep-cache/lockstep/internal/decision/policy"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
-// The limits of an AuthorizeRequest, beside MaxBody.
-const (
-	maxAction      = 256
-	maxResource    = 2048
-	maxContextKeys = 256
-	maxCommas      = 16 << 10
-)
+// maxCommas bounds the number of JSON values in an AuthorizeRequest.
+const maxCommas = 16 << 10
 
 // AuthorizeRequest is a request that a service received, and what it would do.
 type AuthorizeRequest struct {
@@ -72,7 +67,11 @@ func (s *Strings) UnmarshalJSON(data []byte) error {
 }
 
 // Authorize serves POST /v1/authorize.
-func (e *Edge) Authorize(w http.ResponseWriter, r *http.Request) {
+func Authorize(e *edge.Edge) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) { authorize(e, w, r) }
+}
+
+func authorize(e *edge.Edge, w http.ResponseWriter, r *http.Request) {
 	q, err := readAuthorize(r)
 	if err != nil {
 		e.Fail(w, r, err)
@@ -80,10 +79,10 @@ func (e *Edge) Authorize(w http.ResponseWriter, r *http.Request) {
 	}
 	q.request.Sender, _ = e.Proxies.Of(r)
 	var reply AuthorizeReply
-	verdict, err := e.decide(r, q, &reply)
+	verdict, err := decide(e, r, q, &reply)
 	status := http.StatusForbidden
 	if err != nil {
-		reply.Error = e.explain(r, q.request, err)
+		reply.Error = e.ExplainAbout(r, q.request, err)
 		status, reply.Reason = reply.Status, reply.Message
 	} else if reply.Reason = verdict.Reason(); verdict.Allowed() {
 		status = http.StatusOK
@@ -103,10 +102,10 @@ func (e *Edge) Authorize(w http.ResponseWriter, r *http.Request) {
 	default:
 		reply.Decision = "unavailable"
 	}
-	WriteJSON(w, status, reply)
+	edge.WriteJSON(w, status, reply)
 }
 
-func (e *Edge) decide(r *http.Request, q question, reply *AuthorizeReply) (auth.Verdict, error) {
+func decide(e *edge.Edge, r *http.Request, q question, reply *AuthorizeReply) (auth.Verdict, error) {
 	caller, err := e.Auth.Authenticate(r.Context(), q.request)
 	if err == nil {
 		err = e.Auth.AdmitToken(caller, q.tokens)
@@ -131,7 +130,7 @@ type question struct {
 }
 
 func readAuthorize(r *http.Request) (q question, err error) {
-	body, err := ReadBody(r, MaxBody)
+	body, err := edge.ReadBody(r, edge.MaxBody)
 	if err != nil {
 		return q, err
 	}
@@ -143,41 +142,12 @@ func readAuthorize(r *http.Request) (q question, err error) {
 	if err := decodeJSON(body, &in); err != nil {
 		return q, err
 	}
-	if q.query, err = in.Query(); err != nil {
+	if q.query, err = edge.NewQuery(in.AccountID, in.Action, in.Resource, in.Context); err != nil {
 		return q, err
 	}
 	q.tokens = auth.TokenRule{Issuers: in.Issuers, Audience: in.Audience}
 	q.request, err = in.request()
 	return q, err
-}
-
-// Query checks and returns what the request would do.
-func (in AuthorizeRequest) Query() (auth.Query, error) {
-	q := auth.Query{AccountID: in.AccountID, Action: in.Action, Resource: in.Resource}
-	service, name, _ := strings.Cut(in.Action, ":")
-	switch {
-	case service == "" || name == "" || len(in.Action) > maxAction || strings.ContainsAny(in.Action, "*?"):
-		return q, apierr.Invalid("action must look like orders:Get, without wildcards, in at most %d bytes", maxAction)
-	case in.Resource == "" || len(in.Resource) > maxResource || strings.ContainsRune(in.Resource, 0):
-		return q, apierr.Invalid("resource is required, in at most %d bytes and without NUL", maxResource)
-	case in.AccountID != "" && !auth.ValidAccountID(in.AccountID):
-		return q, apierr.Invalid("account_id must be 12 digits")
-	case len(in.Context) > maxContextKeys:
-		return q, apierr.Invalid("context has more than %d keys", maxContextKeys)
-	case len(in.Context) > 0:
-		q.Context = make(policy.Values, len(in.Context))
-	}
-	for name, values := range in.Context {
-		key := strings.ToLower(name)
-		if policy.DescribesPrincipal(key) {
-			return q, apierr.Invalid("context cannot set %q: it describes the principal", name)
-		}
-		if _, twice := q.Context[key]; twice {
-			return q, apierr.Invalid("context has %q twice; keys ignore letter case", name)
-		}
-		q.Context[key] = values
-	}
-	return q, nil
 }
 
 func (in AuthorizeRequest) request() (auth.Request, error) {

@@ -5,10 +5,11 @@ import (
 	"net/http"
 
 	"github.com/lockstep-cache/lockstep/internal/operation/connections"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // Connect begins a connection's flow. It is no JSON route because it needs the request's host.
-func (e *Edge) Connect(s *connections.Service) http.HandlerFunc {
+func Connect(e *edge.Edge, s *connections.Service) http.HandlerFunc {
 	return Reply(e, http.StatusOK, func(w http.ResponseWriter, r *http.Request) (connections.Consent, error) {
 		caller, _, err := e.Authenticate(r, "")
 		if err == nil {
@@ -18,15 +19,15 @@ func (e *Edge) Connect(s *connections.Service) http.HandlerFunc {
 			return connections.Consent{}, err
 		}
 		ref := connections.Ref{Kind: r.PathValue("kind"), Name: r.PathValue("name")}
-		return s.Connect(Traced(r), caller, connections.ConnectRequest{Ref: ref, BaseURL: e.BaseURL(r)})
+		return s.Connect(edge.Traced(r), caller, connections.ConnectRequest{Ref: ref, BaseURL: e.BaseURL(r)})
 	})
 }
 
 // Callback ends a connection's flow, and tells the browser so.
-func (e *Edge) Callback(s *connections.Service) http.HandlerFunc {
+func Callback(e *edge.Edge, s *connections.Service) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		w.Header().Set("Referrer-Policy", "no-referrer") // the URL holds the code
-		ref, err := s.Callback(Traced(r), r.URL.Query())
+		ref, err := s.Callback(edge.Traced(r), r.URL.Query())
 		if err != nil {
 			e.Fail(w, r, err)
 			return

@@ -2,6 +2,7 @@ package api
 
 import (
 	"context"
+	"log/slog"
 	"net/http"
 	"net/url"
 	"strings"
@@ -10,13 +11,14 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/jwt"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/operation/tokens"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
-// maxForm has room for the longest token, and for the parameters that are ignored.
+// maxForm is enough for the longest token, and for the parameters that are ignored.
 const maxForm = jwt.MaxBytes + 4<<10
 
 // Introspect serves RFC 7662.
-func (e *Edge) Introspect(s *tokens.Service) http.HandlerFunc {
+func Introspect(e *edge.Edge, s *tokens.Service) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		var (
 			token string
@@ -33,30 +35,30 @@ func (e *Edge) Introspect(s *tokens.Service) http.HandlerFunc {
 			failOAuth(w, e.Explain(r, err))
 			return
 		}
-		WriteJSON(w, http.StatusOK, out)
+		edge.WriteJSON(w, http.StatusOK, out)
 	}
 }
 
 // TokenForm serves a form in which the token called name is both what the call is
 // about and its only credential: RFC 7009, and OpenID Connect Back-Channel Logout.
 // Either answers 400 to all that it refuses.
-func (e *Edge) TokenForm(name string, act func(ctx context.Context, r auth.Request, token string) error) http.HandlerFunc {
+func TokenForm(e *edge.Edge, name string, act func(ctx context.Context, r auth.Request, token string) error) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		var token string
-		body, err := ReadBody(r, maxForm)
+		body, err := edge.ReadBody(r, maxForm)
 		if err == nil {
 			token, err = formValue(body, name)
 		}
 		if err == nil {
-			err = act(Traced(r), e.Describe(r, "", nil), token)
+			err = act(edge.Traced(r), e.Describe(r, "", nil), token)
 		}
 		if err == nil {
 			w.Header().Set("Cache-Control", "no-store")
 			return
 		}
 		refusal := *e.Explain(r, err)
-		if refusal.Status == http.StatusConflict { // No person sees this answer, and one has to act on it.
-			e.outages.Do(func() { e.log.Error("a token was not revoked", "route", r.Pattern, "error", refusal.Message) })
+		if refusal.Status == http.StatusConflict { // Only a program sees this answer, but an operator has to act on it.
+			e.LogError(r, "a token was not revoked", slog.String("error", refusal.Message))
 		}
 		if refusal.Status < http.StatusInternalServerError {
 			refusal.Status = http.StatusBadRequest
@@ -89,7 +91,7 @@ func failOAuth(w http.ResponseWriter, refusal *apierr.Error) {
 		code = "temporarily_unavailable"
 		w.Header().Set("Retry-After", "1")
 	}
-	WriteJSON(w, refusal.Status, struct {
+	edge.WriteJSON(w, refusal.Status, struct {
 		Code        string `json:"error"`
 		Description string `json:"error_description"`
 	}{code, refusal.Message})

@@ -10,6 +10,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // Route is a pattern and what answers it.
@@ -23,15 +24,15 @@ type Route struct {
 
 // Router serves a replica's main listener.
 type Router struct {
-	edge     *Edge
+	edge     *edge.Edge
 	mux      *http.ServeMux
 	patterns []string
 	subtrees []Route
 }
 
 // NewRouter returns a Router of those routes.
-func NewRouter(edge *Edge, routes []Route) *Router {
-	rt := &Router{edge: edge, mux: http.NewServeMux()}
+func NewRouter(e *edge.Edge, routes []Route) *Router {
+	rt := &Router{edge: e, mux: http.NewServeMux()}
 	rt.mux.HandleFunc("/", rt.noRoute)
 	for _, route := range routes {
 		rt.mux.Handle(route.Pattern, route.Handler)
@@ -47,11 +48,9 @@ func NewRouter(edge *Edge, routes []Route) *Router {
 func (rt *Router) Patterns() []string { return slices.Clone(rt.patterns) }
 
 func (rt *Router) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if body := rt.edge.Receive(w, r); body != nil {
-		defer body.Release()
-		r = r.WithContext(r.Context()) // a copy: the server looks at its own request's body
-		r.Body = metered{body}
-	}
+	body := rt.edge.Receive(w, r)
+	defer body.Release()
+	r = body.Attach(r)
 	for _, route := range rt.subtrees {
 		if strings.HasPrefix(r.URL.Path, route.Subtree) {
 			route.Handler.ServeHTTP(w, r)
@@ -79,7 +78,7 @@ type Operation[In, Out any] func(context.Context, *auth.Caller, In) (Out, error)
 
 // JSON routes pattern to op and answers status when it succeeds. In is a struct
 // filled from the JSON body, and from the URL for fields tagged `path` or `query`.
-func JSON[In, Out any](e *Edge, pattern string, status int, op Operation[In, Out]) Route {
+func JSON[In, Out any](e *edge.Edge, pattern string, status int, op Operation[In, Out]) Route {
 	return Raw(pattern, Reply(e, status, func(w http.ResponseWriter, r *http.Request) (out Out, err error) {
 		caller, body, err := e.Authenticate(r, "")
 		if err != nil {
@@ -89,7 +88,7 @@ func JSON[In, Out any](e *Edge, pattern string, status int, op Operation[In, Out
 		if err := decode(r, body, &in); err != nil {
 			return out, err
 		}
-		return op(Traced(r), caller, in)
+		return op(edge.Traced(r), caller, in)
 	}))
 }
 
@@ -97,12 +96,12 @@ func JSON[In, Out any](e *Edge, pattern string, status int, op Operation[In, Out
 func Raw(pattern string, h http.HandlerFunc) Route { return Route{Pattern: pattern, Handler: h} }
 
 // Reply answers with status and what answer returns, or with its error.
-func Reply[Out any](e *Edge, status int, answer func(http.ResponseWriter, *http.Request) (Out, error)) http.HandlerFunc {
+func Reply[Out any](e *edge.Edge, status int, answer func(http.ResponseWriter, *http.Request) (Out, error)) http.HandlerFunc {
 	return func(w http.ResponseWriter, r *http.Request) {
 		if out, err := answer(w, r); err != nil {
 			e.Fail(w, r, err)
 		} else {
-			WriteJSON(w, status, out)
+			edge.WriteJSON(w, status, out)
 		}
 	}
 }

@@ -11,12 +11,12 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/operation/iam"
 	"github.com/lockstep-cache/lockstep/internal/operation/iam/shape"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // Handler serves the Query protocol.
 type Handler struct {
-	Edge *api.Edge
+	Edge *edge.Edge
 	IAM  *iam.Service
 }
 
@@ -62,7 +62,7 @@ func (h Handler) call(w http.ResponseWriter, r *http.Request) (op iam.Operation,
 		}
 		caller.AccountID = caller.Principal.AccountID
 	}
-	result, err := h.IAM.Invoke(api.Traced(r), op, caller, params)
+	result, err := h.IAM.Invoke(edge.Traced(r), op, caller, params)
 	return op, result, err
 }
 

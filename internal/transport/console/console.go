@@ -16,8 +16,8 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/signin"
 	"github.com/lockstep-cache/lockstep/internal/operation/tokens"
 	"github.com/lockstep-cache/lockstep/internal/operation/vitals"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
 	"github.com/lockstep-cache/lockstep/internal/transport/console/ui"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // Root is the console's address. Everything else of it is underneath.
@@ -37,7 +37,7 @@ const (
 
 // Config is the services that the console is a face of.
 type Config struct {
-	Edge        *api.Edge
+	Edge        *edge.Edge
 	SignIn      *signin.Service
 	Vitals      *vitals.Monitor
 	Admin       *admin.Service

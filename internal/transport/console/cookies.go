@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
 	"github.com/lockstep-cache/lockstep/internal/transport/console/ui"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 const (
@@ -76,10 +76,10 @@ func (v *visit) vet() error {
 	if err := v.origins.Check(v.r); err != nil {
 		return apierr.Denied("The form came from another site, so nothing was changed. Behind a proxy that rewrites Host, set external_url.")
 	}
-	v.r.Body = http.MaxBytesReader(v.w, v.r.Body, api.MaxBody)
+	v.r.Body = http.MaxBytesReader(v.w, v.r.Body, edge.MaxBody)
 	err := v.r.ParseForm()
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
-		return apierr.New(http.StatusRequestEntityTooLarge, apierr.CodeTooLarge, "The form is larger than %d bytes.", api.MaxBody)
+		return apierr.New(http.StatusRequestEntityTooLarge, apierr.CodeTooLarge, "The form is larger than %d bytes.", edge.MaxBody)
 	}
 	if refusal, ok := errors.AsType[*apierr.Error](err); ok { // it stalled, or there is no room for it
 		return refusal

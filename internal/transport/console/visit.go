@@ -11,8 +11,8 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
 	"github.com/lockstep-cache/lockstep/internal/transport/console/ui"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // page builds a screen. It is called for a POST too, to find the form that was
@@ -33,7 +33,7 @@ type visit struct {
 }
 
 func (c *console) newVisit(w http.ResponseWriter, r *http.Request) *visit {
-	return &visit{console: c, w: w, r: r, ctx: api.Traced(r)}
+	return &visit{console: c, w: w, r: r, ctx: edge.Traced(r)}
 }
 
 // open serves a page to anyone.

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // origins are those whose pages may call a gateway. With none, CORS is the service's affair.
@@ -41,11 +41,12 @@ func (o origins) allow(h http.Header, r *http.Request) {
 // decided, and a page can read that refusal but not a preflight's.
 func (o origins) answer(w http.ResponseWriter, r *http.Request) bool {
 	h := w.Header()
-	if o.allow(h, r); !o.isPreflight(r) {
+	o.allow(h, r)
+	if !o.isPreflight(r) {
 		return false
 	}
 	if !o.has(r) {
-		api.WriteJSON(w, http.StatusForbidden, apierr.Denied("the origin %.256q is not in the gateway's cors_origins", r.Header.Get("Origin")))
+		edge.WriteJSON(w, http.StatusForbidden, apierr.Denied("the origin %.256q is not in the gateway's cors_origins", r.Header.Get("Origin")))
 		return true
 	}
 	h["Access-Control-Allow-Methods"] = r.Header["Access-Control-Request-Method"]
@@ -55,8 +56,8 @@ func (o origins) answer(w http.ResponseWriter, r *http.Request) bool {
 	return true
 }
 
-// overrule removes the service's own CORS headers from its reply.
-func (o origins) overrule(h http.Header) {
+// removeHeaders removes the service's own CORS headers from its reply.
+func (o origins) removeHeaders(h http.Header) {
 	if len(o) > 0 {
 		maps.DeleteFunc(h, func(name string, _ []string) bool { return strings.HasPrefix(name, "Access-Control-") })
 	}

@@ -23,7 +23,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/decision/dynamodb"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 	"github.com/lockstep-cache/lockstep/internal/operation/tables"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 const (
@@ -34,7 +34,7 @@ const (
 
 // DynamoDB gives a DynamoDB-compatible server fine-grained IAM.
 type DynamoDB struct {
-	door
+	common
 	tables      *tables.Service
 	schemas     *Schemas
 	credentials aws.Credentials
@@ -46,9 +46,10 @@ type DynamoDB struct {
 
 // NewDynamoDB returns a gateway that signs its own requests with credentials.
 // cfg.Region must be set.
-func NewDynamoDB(cfg Config, edge *api.Edge, tables *tables.Service, schemas *Schemas, credentials aws.Credentials) *DynamoDB {
+func NewDynamoDB(cfg Config, e *edge.Edge, tables *tables.Service, schemas *Schemas, credentials aws.Credentials) *DynamoDB {
+	cfg.Service = dynamoService
 	return &DynamoDB{
-		door: newDoor(cfg, edge), tables: tables, schemas: schemas, credentials: credentials,
+		common: newCommon(cfg, e), tables: tables, schemas: schemas, credentials: credentials,
 		signer: v4.NewSigner(), transport: newTransport(cfg.UpstreamTimeout),
 	}
 }
@@ -86,20 +87,20 @@ func (d *DynamoDB) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 }
 
 // writeSteadily gives up on a caller that has stopped reading, who would otherwise
-// keep the reply's room in the budget.
+// keep the reply's share of the budget.
 func writeSteadily(w http.ResponseWriter, body []byte) {
 	control := http.NewResponseController(w)
 	for piece := range slices.Chunk(body, 256<<10) {
-		_ = control.SetWriteDeadline(time.Now().Add(api.StallTimeout)) // The listener's writers all take one.
+		_ = control.SetWriteDeadline(time.Now().Add(edge.StallTimeout)) // The listener's writers all take one.
 		if _, err := w.Write(piece); err != nil {
 			return
 		}
 	}
 }
 
-func (d *DynamoDB) serve(r *http.Request, body *api.Body) (reply, error) {
-	ctx := api.Traced(r)
-	c, account, err := d.enter(ctx, r, body, dynamoService, dynamodb.MaxRequestBytes)
+func (d *DynamoDB) serve(r *http.Request, body *edge.Body) (reply, error) {
+	ctx := edge.Traced(r)
+	c, account, err := d.admit(ctx, r, body)
 	if err != nil {
 		return reply{}, err
 	}
@@ -130,6 +131,21 @@ func (d *DynamoDB) serve(r *http.Request, body *api.Body) (reply, error) {
 	default:
 		return t.serveTags(ctx, c, call)
 	}
+}
+
+// admit authenticates r and holds its body. It returns the caller and the gateway's account.
+func (d *DynamoDB) admit(ctx context.Context, r *http.Request, body *edge.Body) (c *auth.Caller, account string, err error) {
+	if err := edge.RefusePassword(r); err != nil {
+		return nil, "", err
+	}
+	c, err = d.edge.AuthenticateAndRead(ctx, d.admission.Describe(r, d.admission.Host(r)), body, edge.ReadOptions{
+		Limit: dynamodb.MaxRequestBytes,
+		Check: func(c *auth.Caller) (err error) {
+			account, err = d.admission.Admit(ctx, d.rules.Load().tokens, c)
+			return err
+		},
+	})
+	return c, account, err
 }
 
 func operationOf(r *http.Request) (string, error) {

@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // A connWriter is a reply that goes straight to a connection.
@@ -19,7 +19,7 @@ func (connWriter) WriteHeader(int)     {}
 
 func TestAReplyWaitsOnlyForACallerThatReads(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		const reads, pause = 4, api.StallTimeout - time.Second
+		const reads, pause = 4, edge.StallTimeout - time.Second
 		ours, theirs := net.Pipe()
 		go func() {
 			for range reads {
@@ -29,6 +29,6 @@ func TestAReplyWaitsOnlyForACallerThatReads(t *testing.T) {
 		}()
 		start := time.Now()
 		writeSteadily(connWriter{ours}, make([]byte, 8<<20))
-		must.Equal(t, "the wait", time.Since(start), reads*pause+api.StallTimeout)
+		must.Equal(t, "the wait", time.Since(start), reads*pause+edge.StallTimeout)
 	})
 }

@@ -86,18 +86,18 @@ func (d *DynamoDB) roundTrip(ctx context.Context, operation string, body []byte,
 		return reply{}, err
 	}
 	defer response.Body.Close()
-	body, err = io.ReadAll(&paidReader{http.MaxBytesReader(nil, response.Body, maxReplyBytes), room, freeReplyBytes})
+	body, err = io.ReadAll(&meteredReader{http.MaxBytesReader(nil, response.Body, maxReplyBytes), room, freeReplyBytes})
 	return reply{response.StatusCode, body, response.Header.Get("X-Amzn-Requestid")}, err
 }
 
-// A paidReader asks room for what it has read, once its free bytes are spent.
-type paidReader struct {
+// A meteredReader asks room for what it has read, once its free bytes are spent.
+type meteredReader struct {
 	source io.Reader
 	room   dynamodb.Room
 	free   int
 }
 
-func (r *paidReader) Read(p []byte) (int, error) {
+func (r *meteredReader) Read(p []byte) (int, error) {
 	n, err := r.source.Read(p)
 	if r.free -= n; r.free < 0 && r.room != nil {
 		if refusal := r.room(int64(-r.free)); refusal != nil {

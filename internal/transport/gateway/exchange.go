@@ -12,7 +12,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // An exchange is one request on its way through a Proxy, and its reply.
@@ -20,7 +20,7 @@ type exchange struct {
 	*Proxy
 	w    http.ResponseWriter
 	r    *http.Request
-	body *api.Body
+	body *edge.Body
 
 	isGRPC bool
 	// socketToken means that the credential came as a WebSocket subprotocol.
@@ -33,17 +33,19 @@ type exchange struct {
 
 	reverse httputil.ReverseProxy
 	// own is our headers for the reply, which ReverseProxy drops after a 1xx.
-	own     http.Header
-	cancel  context.CancelCauseFunc
-	cutting sync.WaitGroup
+	own      http.Header
+	cancel   context.CancelCauseFunc
+	aborting sync.WaitGroup
 	// relaying means that the handler may be blocked in a write to the client.
 	relaying atomic.Bool
 }
 
-// How long a client that is being cut off has for the bytes under way, or to take only a refusal.
+// How long a client has once its exchange is aborted.
 const (
-	lastBytes = 100 * time.Millisecond
-	lastWords = 5 * time.Second
+	// flushTimeout is for the bytes of a reply that are under way.
+	flushTimeout = 100 * time.Millisecond
+	// refusalTimeout is for reading the refusal, if no reply has begun.
+	refusalTimeout = 5 * time.Second
 )
 
 // forward sends the request upstream and relays the reply. When ctx ends, both sides
@@ -53,36 +55,36 @@ func (x *exchange) forward(ctx context.Context) {
 	if x.r.Header["Upgrade"] != nil {
 		defer context.AfterFunc(x.open, func() { x.cancel(nil) })()
 	}
-	x.cutting.Add(1)
-	stop := context.AfterFunc(ctx, x.cut)
+	x.aborting.Add(1)
+	stop := context.AfterFunc(ctx, x.abort)
 	defer func() {
 		if !stop() {
-			x.cutting.Wait() // w must not be touched once the handler has returned
+			x.aborting.Wait() // w must not be touched once the handler has returned
 		}
 	}()
 
 	x.own, x.reverse = maps.Clone(x.w.Header()), x.template
-	x.reverse.Rewrite, x.reverse.ModifyResponse, x.reverse.ErrorHandler = x.rewrite, x.relay, x.abandon
+	x.reverse.Rewrite, x.reverse.ModifyResponse, x.reverse.ErrorHandler = x.rewrite, x.relay, x.handleError
 	if x.isGRPC {
 		x.reverse.Transport = x.grpc
-		x.body.Converse()
+		x.body.AllowIdle()
 	}
 	x.reverse.ServeHTTP(x.w, x.r.WithContext(ctx))
 }
 
-// cut ends the waits for the client. The transport ends those for the upstream.
-func (x *exchange) cut() {
-	defer x.cutting.Done()
+// abort ends the waits for the client. The transport ends those for the upstream.
+func (x *exchange) abort() {
+	defer x.aborting.Done()
 	// The listeners' writers all take deadlines, even once they have been hijacked.
-	control, now, patience := http.NewResponseController(x.w), time.Now(), lastWords
+	control, now, timeout := http.NewResponseController(x.w), time.Now(), refusalTimeout
 	if x.relaying.Load() {
-		patience = lastBytes
+		timeout = flushTimeout
 	}
-	_ = control.SetWriteDeadline(now.Add(patience))
+	_ = control.SetWriteDeadline(now.Add(timeout))
 	if x.body != nil {
 		_ = x.body.Close()
 	}
-	_ = control.SetReadDeadline(now.Add(lastBytes))
+	_ = control.SetReadDeadline(now.Add(flushTimeout))
 }
 
 // relay sees the upstream's reply before any of it goes to the client.
@@ -90,7 +92,7 @@ func (x *exchange) relay(reply *http.Response) error {
 	if reply.StatusCode == http.StatusUnauthorized && x.token != "" {
 		x.connection.Refused(reply.Request.Context(), x.tokenAccount, x.token)
 	}
-	x.rules.Load().origins.overrule(reply.Header)
+	x.rules.Load().origins.removeHeaders(reply.Header)
 	for name, values := range x.own {
 		if x.w.Header()[name] = values; name != "Vary" && name != "Connection" {
 			delete(reply.Header, name)
@@ -98,7 +100,7 @@ func (x *exchange) relay(reply *http.Response) error {
 	}
 	x.body.Replying()
 	x.relaying.Store(true)
-	if err := reply.Request.Context().Err(); err != nil { // cut may have missed that
+	if err := reply.Request.Context().Err(); err != nil { // abort may have missed that
 		x.relaying.Store(false)
 		return err
 	}
@@ -116,17 +118,17 @@ func (x *exchange) relay(reply *http.Response) error {
 	return nil
 }
 
-// abandon answers a request that got no reply from the upstream.
-func (x *exchange) abandon(_ http.ResponseWriter, r *http.Request, err error) {
+// handleError answers a request that got no reply from the upstream.
+func (x *exchange) handleError(_ http.ResponseWriter, r *http.Request, err error) {
 	maps.Copy(x.w.Header(), x.own)
 	if r.Context().Err() != nil && r.ProtoMajor == 1 { // HTTP/2's connection has other requests.
 		x.w.Header().Set("Connection", "close")
 	}
-	x.refuse(x.blame(r.Context(), err))
+	x.refuse(x.failureCause(r.Context(), err))
 }
 
-// blame returns why an exchange broke off with err.
-func (x *exchange) blame(ctx context.Context, err error) *apierr.Error {
+// failureCause returns why an exchange broke off with err.
+func (x *exchange) failureCause(ctx context.Context, err error) *apierr.Error {
 	if refusal, ok := errors.AsType[*apierr.Error](context.Cause(ctx)); ok {
 		return refusal
 	}
@@ -142,5 +144,5 @@ func (x *exchange) refuse(err error) {
 		writeGRPCStatus(x.w.Header(), x.edge.Explain(x.r, err))
 		return
 	}
-	x.fail(x.w, x.r, err)
+	x.admission.Fail(x.w, x.r, err)
 }

@@ -8,7 +8,7 @@ import (
 	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // ForwardAuthPrefix starts every forward-auth path. The proxy's name and the
@@ -39,14 +39,14 @@ func (f ForwardAuth) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	g := f[rest[:end]]
 	if g == nil {
-		api.WriteJSON(w, http.StatusForbidden, apierr.Denied("there is no gateway with routes named %.64q", rest[:end]))
+		edge.WriteJSON(w, http.StatusForbidden, apierr.Denied("there is no gateway with routes named %.64q", rest[:end]))
 		return
 	}
 	rules := g.rules.Load()
 	id, err := g.answer(rules, r, proxy, rest[end:])
 	if err != nil {
 		rules.origins.allow(w.Header(), r)
-		g.fail(w, r, err)
+		g.admission.Fail(w, r, err)
 		return
 	}
 	id.write(w.Header())
@@ -60,7 +60,7 @@ func (g *Gateway) answer(rules *rules, r *http.Request, proxy, tail string) (ide
 		return identity{}, err
 	}
 	original := &http.Request{Method: method, Host: host, URL: target, Header: r.Header, RemoteAddr: r.RemoteAddr}
-	// Here X-Forwarded-Host is either the host already, or the client's own claim.
+	// Here X-Forwarded-Host is either the host already, or the client's own value.
 	host = cmp.Or(g.cfg.ExternalHost, host)
 	found, err := g.find(rules, original, host, http.StatusForbidden)
 	if rules.origins.isPreflight(original) && rules.origins.has(original) && (err == nil || errors.Is(err, errNoRoute)) {
@@ -69,12 +69,12 @@ func (g *Gateway) answer(rules *rules, r *http.Request, proxy, tail string) (ide
 	if err != nil || found.Public() {
 		return anonymous, err
 	}
-	described := g.describe(original, host, g.cfg.Service)
-	if carriesPassword(r) {
-		return identity{}, errPassword
+	described := g.admission.Describe(original, host)
+	if err := edge.RefusePassword(r); err != nil {
+		return identity{}, err
 	}
 	// No proxy sends the body, so the hash that the client declares has to do.
-	described.PayloadSHA256 = api.DeclaredHash(r.Header)
+	described.PayloadSHA256 = edge.DeclaredHash(r.Header)
 	c, err := g.edge.Auth.Authenticate(r.Context(), described)
 	if err != nil {
 		return identity{}, err

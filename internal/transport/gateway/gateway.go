@@ -12,20 +12,20 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // Gateway is a route table and the account that it admits.
-type Gateway struct{ door }
+type Gateway struct{ common }
 
 // New returns the gateway that cfg describes.
-func New(cfg Config, edge *api.Edge) *Gateway { return &Gateway{newDoor(cfg, edge)} }
+func New(cfg Config, e *edge.Edge) *Gateway { return &Gateway{newCommon(cfg, e)} }
 
 // decide applies all the gateway's checks, by the rules now in force, to a request
 // that came to its own port. It reads no body. c is nil if no credential was looked at.
 func (g *Gateway) decide(ctx context.Context, c *auth.Caller, r *http.Request) (identity, error) {
 	rules := g.rules.Load()
-	found, err := g.find(rules, r, g.host(r), http.StatusBadRequest)
+	found, err := g.find(rules, r, g.admission.Host(r), http.StatusBadRequest)
 	if err != nil || found.Public() {
 		return anonymous, err
 	}
@@ -52,7 +52,7 @@ var errNoRoute = apierr.Denied("%v", route.ErrNoRoute)
 
 // permit returns the identity under which c may take the routes that were found for r.
 func (g *Gateway) permit(ctx context.Context, rules *rules, found route.Match, c *auth.Caller, r *http.Request) (identity, error) {
-	account, err := g.admit(ctx, rules, c)
+	account, err := g.admission.Admit(ctx, rules.tokens, c)
 	if err == nil {
 		err = g.satisfy(ctx, found, c, account, r.URL.Path)
 	}
@@ -79,7 +79,7 @@ func (g *Gateway) satisfy(ctx context.Context, routes route.Match, c *auth.Calle
 			if !found.Permits(c.Permissions) && !c.IsOperator() {
 				err = lacking(c, found)
 			}
-			g.count(c, err == nil)
+			g.admission.Count(c, err == nil)
 		}
 	}
 	return err
@@ -88,19 +88,17 @@ func (g *Gateway) satisfy(ctx context.Context, routes route.Match, c *auth.Calle
 func (g *Gateway) authorize(ctx context.Context, c *auth.Caller, account string, found *route.Route, path string) error {
 	resource, err := found.ResourceFor(path)
 	if err != nil {
-		g.count(c, false)
+		g.admission.Count(c, false)
 		return apierr.Denied("%v", err)
 	}
 	return g.edge.Auth.Require(ctx, c, auth.Query{AccountID: account, Action: found.Action, Resource: resource})
 }
-
-const codeInsufficientScope = "InsufficientScope"
 
 func lacking(c *auth.Caller, found *route.Route) error {
 	quantity, permissions := "all", found.AllPermissions
 	if permissions == nil {
 		quantity, permissions = "one", found.AnyPermission
 	}
-	return apierr.New(http.StatusForbidden, codeInsufficientScope,
+	return apierr.New(http.StatusForbidden, apierr.CodeInsufficientScope,
 		"%s needs %s of these permissions: %s", c.Principal, quantity, strings.Join(permissions, ", "))
 }

@@ -12,7 +12,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // Connection is where the token for a gateway's upstream comes from.
@@ -88,15 +88,16 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 // check decides on the request, and returns its caller, which is nil on a public
 // route. It leaves a signed body in memory, and any other unread.
 func (x *exchange) check() (*auth.Caller, error) {
-	ctx, r, rules, host := x.r.Context(), x.r, x.rules.Load(), x.host(x.r)
+	ctx, r, rules, host := x.r.Context(), x.r, x.rules.Load(), x.admission.Host(x.r)
 	found, err := x.find(rules, r, host, http.StatusBadRequest)
-	if x.id = anonymous; err != nil || found.Public() {
+	x.id = anonymous
+	if err != nil || found.Public() {
 		return nil, err
 	}
-	if carriesPassword(r) {
-		return nil, errPassword
+	if err := edge.RefusePassword(r); err != nil {
+		return nil, err
 	}
-	return x.edge.Enter(ctx, x.describe(r, host, x.cfg.Service), x.body, api.Entry{
+	return x.edge.AuthenticateAndRead(ctx, x.admission.Describe(r, host), x.body, edge.ReadOptions{
 		Limit: x.cfg.SignedBodyLimit, Stream: true,
 		Check: func(c *auth.Caller) (err error) {
 			if x.rules.Load() == rules {
@@ -110,7 +111,7 @@ func (x *exchange) check() (*auth.Caller, error) {
 }
 
 func (x *exchange) takeConnectionToken() (err error) {
-	if x.tokenAccount, err = x.account(x.r.Context()); err != nil {
+	if x.tokenAccount, err = x.admission.Account(x.r.Context()); err != nil {
 		return err
 	}
 	if x.token, err = x.connection.Token(x.r.Context(), x.tokenAccount); err != nil {

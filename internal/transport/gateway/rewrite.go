@@ -13,7 +13,8 @@ import (
 func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
 	out := pr.Out
 	out.URL.RawQuery, out.Trailer = pr.In.URL.RawQuery, nil
-	if pr.SetURL(x.upstream); x.cfg.PreserveHost {
+	pr.SetURL(x.upstream)
+	if x.cfg.PreserveHost {
 		out.Host = pr.In.Host
 	}
 	if x.body != nil {
@@ -29,7 +30,7 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
 
 	x.id.write(out.Header)
 	client, secure := x.edge.Proxies.Of(pr.In)
-	values := []string{x.host(pr.In), "http", ""} // one allocation for the three
+	values := []string{x.admission.Host(pr.In), "http", ""} // one allocation for the three
 	if secure {
 		values[1] = "https"
 	}

@@ -23,7 +23,7 @@ func newTransport(timeout time.Duration) *http.Transport {
 			if err != nil {
 				return nil, err
 			}
-			return impatientConn{conn, timeout}, nil
+			return writeTimeoutConn{conn, timeout}, nil
 		},
 		TLSHandshakeTimeout:    dialer.Timeout,
 		ResponseHeaderTimeout:  timeout,
@@ -35,14 +35,14 @@ func newTransport(timeout time.Duration) *http.Transport {
 	}
 }
 
-// impatientConn gives up on an upstream that stops reading. The transport's own
+// writeTimeoutConn gives up on an upstream that stops reading. The transport's own
 // timeout starts only once the whole request has been written.
-type impatientConn struct {
+type writeTimeoutConn struct {
 	net.Conn
 	timeout time.Duration
 }
 
-func (c impatientConn) Write(p []byte) (int, error) {
+func (c writeTimeoutConn) Write(p []byte) (int, error) {
 	if err := c.SetWriteDeadline(time.Now().Add(c.timeout)); err != nil {
 		return 0, err
 	}
@@ -50,14 +50,14 @@ func (c impatientConn) Write(p []byte) (int, error) {
 }
 
 // CloseWrite passes on a client's half-close of an upgraded connection.
-func (c impatientConn) CloseWrite() error { return c.Conn.(*net.TCPConn).CloseWrite() }
+func (c writeTimeoutConn) CloseWrite() error { return c.Conn.(*net.TCPConn).CloseWrite() }
 
 // upstreamFailure is the 502 or 504 for cause, which only the log shows.
-func (d *door) upstreamFailure(cause error) *apierr.Error {
+func (g *common) upstreamFailure(cause error) *apierr.Error {
 	e := apierr.New(http.StatusBadGateway, "BadGateway", "the upstream cannot be reached, or its answer cannot be used")
 	if netErr, ok := errors.AsType[net.Error](cause); ok && netErr.Timeout() {
 		e = apierr.New(http.StatusGatewayTimeout, "GatewayTimeout", "the upstream did not answer in time")
 	}
-	e.Cause = fmt.Errorf("gateway %s: %w", d.cfg.Name, cause)
+	e.Cause = fmt.Errorf("gateway %s: %w", g.cfg.Name, cause)
 	return e
 }

@@ -30,7 +30,8 @@ func (x *exchange) takeSocketToken() {
 	}
 	x.r, x.socketToken = x.r.Clone(x.r.Context()), true
 	x.r.Header.Add("Authorization", "Bearer "+offered[i+1])
-	if x.r.Header.Del(headerProtocol); len(offered) > 2 {
+	x.r.Header.Del(headerProtocol)
+	if len(offered) > 2 {
 		x.r.Header.Set(headerProtocol, strings.Join(slices.Delete(offered, i, i+2), ", "))
 	}
 }

@@ -1,4 +1,4 @@
-package api
+package edge
 
 import (
 	"context"
@@ -24,21 +24,21 @@ type wire struct {
 func (w wire) SetReadDeadline(deadline time.Time) error { return w.conn.SetReadDeadline(deadline) }
 
 func TestPaceOfABody(t *testing.T) {
-	trust, talk := (*Body).trust, (*Body).Converse
+	authenticated, duplex := (*Body).setAuthenticated, (*Body).AllowIdle
 	for name, c := range map[string]struct {
 		prepare            []func(*Body)
 		bytes              int
 		sending, consuming time.Duration
 		cutAfter           time.Duration // zero for never
 	}{
-		"a stranger who stalls":          {bytes: 1 << 16, sending: time.Hour, cutAfter: 20 * time.Second},
-		"a stranger who drips":           {bytes: 1, sending: 3 * time.Second, cutAfter: 20 * time.Second},
-		"a stranger on a slow line":      {bytes: 2000, sending: time.Second},
-		"a stranger and a slow upstream": {bytes: 1, consuming: time.Minute},
-		"a stranger silent in a talk":    {prepare: []func(*Body){talk}, bytes: 1, sending: time.Hour, cutAfter: 20 * time.Second},
-		"a caller who drips":             {prepare: []func(*Body){trust}, bytes: 1, sending: 19 * time.Second},
-		"a caller who stalls":            {prepare: []func(*Body){trust}, bytes: 1, sending: time.Hour, cutAfter: 20 * time.Second},
-		"a caller silent in a talk":      {prepare: []func(*Body){trust, talk}, bytes: 1, sending: time.Hour},
+		"anonymous and stalled":          {bytes: 1 << 16, sending: time.Hour, cutAfter: 20 * time.Second},
+		"anonymous, a byte at a time":    {bytes: 1, sending: 3 * time.Second, cutAfter: 20 * time.Second},
+		"anonymous on a slow line":       {bytes: 2000, sending: time.Second},
+		"anonymous with a slow upstream": {bytes: 1, consuming: time.Minute},
+		"anonymous, idle on a stream":    {prepare: []func(*Body){duplex}, bytes: 1, sending: time.Hour, cutAfter: 20 * time.Second},
+		"a caller, a byte at a time":     {prepare: []func(*Body){authenticated}, bytes: 1, sending: 19 * time.Second},
+		"a caller who stalls":            {prepare: []func(*Body){authenticated}, bytes: 1, sending: time.Hour, cutAfter: 20 * time.Second},
+		"a caller idle on a stream":      {prepare: []func(*Body){authenticated, duplex}, bytes: 1, sending: time.Hour},
 	} {
 		t.Run(name, func(t *testing.T) {
 			synctest.Test(t, func(t *testing.T) {
@@ -87,12 +87,12 @@ func TestHeldBodyIsPaidForWhileItIsHeld(t *testing.T) {
 				body.Release()
 			} else {
 				must.OK(t, err)
-				must.Equal(t, "it is paid for", edge.budget.byStanding[anonymous] >= int64(size), size > freeBytes)
+				must.Equal(t, "it is paid for", edge.budget.byTrust[anonymous] >= int64(size), size > freeBytes)
 				stream, _ := body.Stream()
 				got, _ := io.ReadAll(stream)
 				must.Equal(t, "it is passed on whole", string(got) == text, true)
 			}
-			must.Equal(t, "the bytes still taken", edge.budget.byStanding[anonymous], 0)
+			must.Equal(t, "the bytes still taken", edge.budget.byTrust[anonymous], 0)
 		}
 	}
 }
@@ -104,9 +104,9 @@ func TestBodyThatIsHandedOverEndsWithItsRequest(t *testing.T) {
 		must.OK(t, body.hold(mib))
 		ctx, end := context.WithCancel(t.Context())
 		body.HandOver(ctx, r)
-		must.Equal(t, "the bytes taken", edge.budget.byStanding[anonymous], mib)
+		must.Equal(t, "the bytes taken", edge.budget.byTrust[anonymous], mib)
 		end()
 		synctest.Wait()
-		must.Equal(t, "the bytes taken after the request", edge.budget.byStanding[anonymous], 0)
+		must.Equal(t, "the bytes taken after the request", edge.budget.byTrust[anonymous], 0)
 	})
 }

@@ -1,4 +1,4 @@
-package api
+package edge
 
 import (
 	"net/netip"
@@ -18,52 +18,52 @@ func fill(b *Budget, c client, size int64) (taken int64) {
 	return taken / mib
 }
 
-func stranger(s standing, address string) client {
-	return client{standing: s, network: networkOf(netip.MustParseAddr(address))}
+func fromAddress(s trustLevel, address string) client {
+	return client{trust: s, network: networkOf(netip.MustParseAddr(address))}
 }
 
 func TestNoClientTakesTheWholeBudget(t *testing.T) {
 	b := NewBudget(64 * mib)
 	for i, want := range []int64{32, 16, 8, 4} {
-		must.Equal(t, "a principal's MiB", fill(b, client{standing: proven, name: string(rune('a' + i))}, mib), want)
+		must.Equal(t, "a principal's MiB", fill(b, client{trust: authenticated, name: string(rune('a' + i))}, mib), want)
 	}
 
 	b = NewBudget(64 * mib)
-	must.Equal(t, "a stranger's MiB", fill(b, stranger(claimed, "2001:db8::1"), mib), 24)
-	must.Equal(t, "more from the same /64", fill(b, stranger(claimed, "2001:db8::2"), mib), 0)
-	must.Equal(t, "another stranger's", fill(b, stranger(claimed, "192.0.2.1"), mib), 12)
+	must.Equal(t, "an unverified sender's MiB", fill(b, fromAddress(unverified, "2001:db8::1"), mib), 24)
+	must.Equal(t, "more from the same /64", fill(b, fromAddress(unverified, "2001:db8::2"), mib), 0)
+	must.Equal(t, "another unverified sender's", fill(b, fromAddress(unverified, "192.0.2.1"), mib), 12)
 }
 
-func TestStrangersStarveNobody(t *testing.T) {
+func TestUnauthenticatedSendersStarveNobody(t *testing.T) {
 	b := NewBudget(64 * mib)
-	flood := func(s standing) {
+	flood := func(s trustLevel) {
 		for address := netip.MustParseAddr("192.0.2.0"); address.As4()[3] < 255; address = address.Next() {
-			fill(b, stranger(s, address.String()), freeBytes+1)
+			fill(b, fromAddress(s, address.String()), freeBytes+1)
 		}
 	}
 	flood(anonymous)
-	signed := share{budget: b, client: stranger(claimed, "192.0.2.1")}
+	signed := share{budget: b, client: fromAddress(unverified, "192.0.2.1")}
 	must.OK(t, signed.grow(16*mib))
 	signed.release()
 
-	flood(claimed)
-	must.OK(t, (&share{budget: b, client: stranger(anonymous, "192.0.2.1")}).grow(freeBytes))
-	must.Equal(t, "an authenticated caller's MiB", fill(b, client{standing: proven}, mib), 4)
+	flood(unverified)
+	must.OK(t, (&share{budget: b, client: fromAddress(anonymous, "192.0.2.1")}).grow(freeBytes))
+	must.Equal(t, "an authenticated caller's MiB", fill(b, client{trust: authenticated}, mib), 4)
 }
 
 func TestShares(t *testing.T) {
-	b, alice := NewBudget(64*mib), client{standing: proven, name: "alice"}
+	b, alice := NewBudget(64*mib), client{trust: authenticated, name: "alice"}
 	held := share{budget: b, client: alice}
 	must.Equal(t, "the status for more than can ever fit", apierr.From(held.grow(33*mib)).Status, 413)
 	must.OK(t, held.grow(30*mib))
 
-	next := share{budget: b, client: stranger(claimed, "192.0.2.1")}
+	next := share{budget: b, client: fromAddress(unverified, "192.0.2.1")}
 	must.OK(t, next.grow(8*mib))
 	must.Equal(t, "the status once it proves to be hers too", apierr.From(next.moveTo(alice)).Status, 503)
 
 	next.release()
 	held.release()
 	held.release()
-	must.Equal(t, "what is held in the end", b.byStanding, [standings]int64{})
+	must.Equal(t, "what is held in the end", b.byTrust, [trustLevels]int64{})
 	must.Equal(t, "the clients remembered", len(b.byClient), 0)
 }

@@ -1,4 +1,4 @@
-package gateway
+package edge
 
 import (
 	"context"
@@ -8,28 +8,30 @@ import (
 
 	"github.com/lockstep-cache/lockstep/credential/sigv4"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
-	"github.com/lockstep-cache/lockstep/internal/transport/api"
 )
 
 // Guard is a gateway inside the service that it protects, whose own router finds the route.
-type Guard struct{ door }
-
-// NewGuard returns the guard that cfg describes.
-func NewGuard(cfg Config, edge *api.Edge) *Guard { return &Guard{newDoor(cfg, edge)} }
+type Guard struct {
+	Admission Admission
+	// Tokens says which OIDC tokens are meant for the service.
+	Tokens auth.TokenRule
+	// SignedBodyLimit is the largest body that is held in order to check its signature.
+	SignedBodyLimit int64
+}
 
 // Read returns r as its client sent it. It leaves a signed body in memory, unless the
 // headers alone refuse it, and any other unread. w may be nil.
 func (g *Guard) Read(w http.ResponseWriter, r *http.Request) (auth.Request, error) {
-	described := g.describe(asSent(r), g.host(r), g.cfg.Service)
+	described := g.Admission.Describe(asSent(r), g.Admission.Host(r))
 	if r.ContentLength == 0 {
 		return described, nil
 	}
 	if _, err := sigv4.Parse(r); err != nil {
 		return described, nil // Admit says what is wrong with it, if anything
 	}
-	ctx, body := r.Context(), g.edge.Receive(w, r)
-	c, err := g.edge.Enter(ctx, described, body, api.Entry{Limit: g.cfg.SignedBodyLimit, Stream: true, Check: func(c *auth.Caller) error {
-		_, err := g.admit(ctx, g.rules.Load(), c)
+	ctx, body := r.Context(), g.Admission.Edge.Receive(w, r)
+	c, err := g.Admission.Edge.AuthenticateAndRead(ctx, described, body, ReadOptions{Limit: g.SignedBodyLimit, Stream: true, Check: func(c *auth.Caller) error {
+		_, err := g.Admission.Admit(ctx, g.Tokens, c)
 		return err
 	}})
 	if err != nil {
@@ -57,19 +59,19 @@ func asSent(r *http.Request) *http.Request {
 
 // Admit authenticates a request, and returns its caller and the guard's account.
 func (g *Guard) Admit(ctx context.Context, r auth.Request) (*auth.Caller, string, error) {
-	if carriesPassword(r.HTTP) {
-		return nil, "", errPassword
+	if err := RefusePassword(r.HTTP); err != nil {
+		return nil, "", err
 	}
-	c, err := g.edge.Auth.Authenticate(ctx, r)
+	c, err := g.Admission.Edge.Auth.Authenticate(ctx, r)
 	if err != nil {
 		return nil, "", err
 	}
-	account, err := g.admit(ctx, g.rules.Load(), c)
+	account, err := g.Admission.Admit(ctx, g.Tokens, c)
 	return c, account, err
 }
 
 // Fail answers with err, as a gateway does.
 func (g *Guard) Fail(w http.ResponseWriter, r *http.Request, err error) {
-	api.Dismiss(w, r)
-	g.fail(w, r, err)
+	discardBody(w, r)
+	g.Admission.Fail(w, r, err)
 }

@@ -1,4 +1,4 @@
-package api
+package edge
 
 import (
 	"errors"
@@ -9,29 +9,29 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 )
 
-// freeBytes is what a request may hold outside the budget. It is less than its
-// headers may take, and means that no flood can keep a small request out.
+// freeBytes is what a request may hold outside the budget. It is less than the
+// request's headers may take, and means that no flood can keep a small request out.
 const freeBytes = 16 << 10
 
-// A standing is how much is known of whoever sends a body.
-type standing int
+// A trustLevel is how much is known of whoever sends a body.
+type trustLevel int
 
 const (
-	anonymous standing = iota // no credential has been looked at
-	claimed                   // it names a live key, and the body is needed to check the signature
-	proven
-	standings
+	anonymous  trustLevel = iota // no credential has been looked at
+	unverified                   // the signature names a live key, but cannot be checked without the body
+	authenticated
+	trustLevels
 )
 
-// eighths is how much of the budget each standing may hold. Strangers together
-// leave an eighth, and the anonymous cannot crowd out signed requests.
-var eighths = [standings]int64{anonymous: 1, claimed: 6, proven: 8}
+// eighths is how much of the budget each trust level may hold. An eighth is always left
+// for authenticated callers, and anonymous senders cannot crowd out signed requests.
+var eighths = [trustLevels]int64{anonymous: 1, unverified: 6, authenticated: 8}
 
 // A client is whoever a share of the budget belongs to.
 type client struct {
-	standing standing
-	network  netip.Prefix // of a stranger
-	name     string       // the key that it claims, or the principal that it has proved to be
+	trust   trustLevel
+	network netip.Prefix // set only until the client is authenticated
+	name    string       // the access key that it names or, once authenticated, its principal
 }
 
 // networkOf returns the addresses that count as one: IPv6 gives a host a whole /64.
@@ -41,25 +41,25 @@ func networkOf(addr netip.Addr) netip.Prefix {
 }
 
 // Budget bounds the memory of all the bodies that a process holds. A client may
-// hold no more than it leaves free, so the first gets half at most, and the next
-// still finds room. It is safe for concurrent use.
+// hold no more than it leaves free, so the first gets half at most, and some memory
+// is always left for the next. It is safe for concurrent use.
 type Budget struct {
 	size int64
 
-	mu         sync.Mutex
-	byStanding [standings]int64
-	byClient   map[client]int64
+	mu       sync.Mutex
+	byTrust  [trustLevels]int64
+	byClient map[client]int64
 }
 
 // NewBudget returns a budget of that many bytes.
 func NewBudget(size int64) *Budget { return &Budget{size: size, byClient: map[client]int64{}} }
 
-var errNoRoom = &apierr.Error{
+var errBudgetSpent = &apierr.Error{
 	Status: http.StatusServiceUnavailable, Code: "SlowDown", Message: "too many request bodies are in memory; try again shortly",
 	Cause: errors.New("a client has used up its share of body_budget_mb"),
 }
 
-func (b *Budget) limit(c client) int64 { return b.size / 8 * eighths[c.standing] }
+func (b *Budget) limit(c client) int64 { return b.size / 8 * eighths[c.trust] }
 
 // check returns why c cannot take n bytes for a request that would then hold total.
 func (b *Budget) check(c client, n, total int64) error {
@@ -68,17 +68,17 @@ func (b *Budget) check(c client, n, total int64) error {
 			"the request needs more than the %d bytes of memory that body_budget_mb allows one client", most)
 	}
 	free := b.size
-	for _, held := range b.byStanding {
+	for _, held := range b.byTrust {
 		free -= held
 	}
-	if free = min(free, b.limit(c)-b.byStanding[c.standing]); b.byClient[c]+n > free-n {
-		return errNoRoom
+	if free = min(free, b.limit(c)-b.byTrust[c.trust]); b.byClient[c]+n > free-n {
+		return errBudgetSpent
 	}
 	return nil
 }
 
 func (b *Budget) add(c client, n int64) {
-	b.byStanding[c.standing] += n
+	b.byTrust[c.trust] += n
 	if b.byClient[c] += n; b.byClient[c] == 0 {
 		delete(b.byClient, c)
 	}
@@ -118,7 +118,7 @@ func (s *share) grow(n int64) error {
 	return nil
 }
 
-// moveTo puts what is held on the account of another client, if that has room.
+// moveTo charges what is held to another client, and fails if that client's limit is reached.
 func (s *share) moveTo(c client) error {
 	if c == s.client {
 		return nil

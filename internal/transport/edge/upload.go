@@ -1,4 +1,4 @@
-package api
+package edge
 
 import (
 	"errors"
@@ -14,8 +14,9 @@ import (
 const (
 	// StallTimeout is how long a body may keep its reader waiting.
 	StallTimeout = 20 * time.Second
-	// strangerPace is the wait that each byte earns a stranger, who could otherwise drip for ever.
-	strangerPace = time.Millisecond
+	// waitPerByte is the waiting time that each byte earns an unauthenticated sender, who
+	// could otherwise hold a connection for ever by sending a byte now and then.
+	waitPerByte = time.Millisecond
 	// drainTimeout is how long the server goes on reading a body that nobody wants,
 	// so that closing the connection does not destroy the reply.
 	drainTimeout = 5 * time.Second
@@ -36,11 +37,12 @@ type upload struct {
 	reading sync.Mutex // held through a Read
 
 	mu       sync.Mutex
-	patience time.Duration // what is left of StallTimeout
-	// A sender who is trusted or in a conversation need only keep moving. One who is both may fall silent.
-	trusted, conversing bool
-	waiting             bool  // in a Read
-	end                 error // io.EOF, or why there is no more
+	waitLeft time.Duration // what is left of StallTimeout
+	// If either of these is set, any byte renews the whole StallTimeout. If both are, there is no deadline.
+	authenticated bool
+	duplex        bool  // the body is one direction of a two-way stream
+	waiting       bool  // in a Read
+	end           error // io.EOF, or why there is no more
 }
 
 // setDeadline gives the client d from now, or for ever if d is zero.
@@ -54,11 +56,11 @@ func (u *upload) setDeadline(d time.Duration) {
 	}
 }
 
-func (u *upload) arm() {
-	if u.trusted && u.conversing {
+func (u *upload) resetDeadline() {
+	if u.authenticated && u.duplex {
 		u.setDeadline(0)
 	} else {
-		u.setDeadline(max(u.patience, time.Millisecond))
+		u.setDeadline(max(u.waitLeft, time.Millisecond))
 	}
 }
 
@@ -70,7 +72,7 @@ func (u *upload) Read(p []byte) (int, error) {
 	if u.end != nil {
 		return 0, u.end
 	}
-	u.arm()
+	u.resetDeadline()
 	u.waiting = true
 	u.mu.Unlock()
 	start := time.Now()
@@ -87,10 +89,10 @@ func (u *upload) Read(p []byte) (int, error) {
 	default:
 		u.end = err
 		u.setDeadline(0) // HTTP/2 would end the body even with no Read waiting
-		if u.trusted || u.conversing {
-			u.patience = StallTimeout
+		if u.authenticated || u.duplex {
+			u.waitLeft = StallTimeout
 		} else {
-			u.patience = min(u.patience-time.Since(start)+time.Duration(n)*strangerPace, StallTimeout)
+			u.waitLeft = min(u.waitLeft-time.Since(start)+time.Duration(n)*waitPerByte, StallTimeout)
 		}
 	}
 	return n, u.end
@@ -119,17 +121,18 @@ func (u *upload) Close() error {
 	return nil
 }
 
-func (u *upload) trust() {
+func (u *upload) setAuthenticated() {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	u.trusted = true
+	u.authenticated = true
 }
 
-func (u *upload) converse() {
+func (u *upload) allowIdle() {
 	u.mu.Lock()
 	defer u.mu.Unlock()
-	if u.conversing, u.patience = true, StallTimeout; u.waiting && u.end == nil {
-		u.arm()
+	u.duplex, u.waitLeft = true, StallTimeout
+	if u.waiting && u.end == nil {
+		u.resetDeadline()
 	}
 }
 
@@ -139,9 +142,9 @@ func (u *upload) ending() error {
 	return u.end
 }
 
-// Dismiss is for a request that is refused with its body unread, and that was not
+// discardBody is for a request that is refused with its body unread, and that was not
 // received as a Body. The reply then goes at once, and the connection ends soon after.
-func Dismiss(w http.ResponseWriter, r *http.Request) {
+func discardBody(w http.ResponseWriter, r *http.Request) {
 	if r.ContentLength != 0 && r.ProtoMajor == 1 {
 		w.Header().Set("Connection", "close")
 		(&upload{w: w}).setDeadline(drainTimeout)

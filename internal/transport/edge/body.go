@@ -1,4 +1,4 @@
-package api
+package edge
 
 import (
 	"bytes"
@@ -21,7 +21,7 @@ type Body struct {
 	// before the body has ended. The server would otherwise wait for the body first.
 	closesEarly bool
 
-	holding sync.Mutex // Stream's reader lets go in another goroutine
+	holding sync.Mutex // Stream's reader frees the body in another goroutine
 	share   share
 	held    []byte
 }
@@ -34,7 +34,7 @@ func (e *Edge) Receive(w http.ResponseWriter, r *http.Request) *Body {
 	}
 	source, _ := e.Proxies.Of(r)
 	b := &Body{
-		upload: upload{w: w, source: r.Body, http1: r.ProtoMajor == 1, patience: StallTimeout},
+		upload: upload{w: w, source: r.Body, http1: r.ProtoMajor == 1, waitLeft: StallTimeout},
 		length: r.ContentLength, share: share{budget: e.budget, client: client{network: networkOf(source)}},
 	}
 	if w != nil && b.http1 && w.Header()["Connection"] == nil {
@@ -54,11 +54,11 @@ func (b *Body) keepAlive() {
 func (b *Body) Release() {
 	if b != nil {
 		_ = b.Close() // HTTP/2's never fails.
-		b.letGo()
+		b.free()
 	}
 }
 
-func (b *Body) letGo() {
+func (b *Body) free() {
 	b.holding.Lock()
 	defer b.holding.Unlock()
 	b.share.release()
@@ -125,7 +125,7 @@ func (b *Body) hold(limit int64) error {
 }
 
 // Stream returns the body and its length for passing on, whether it is held or not.
-// A held one is let go once it has been read, since the reply may last for hours.
+// A held body is freed once it has been read, since the reply may last for hours.
 func (b *Body) Stream() (io.ReadCloser, int64) {
 	switch {
 	case b == nil, b.held != nil && len(b.held) == 0:
@@ -145,7 +145,7 @@ func (r *replay) Read(p []byte) (int, error) {
 	n, err := r.rest.Read(p)
 	if r.rest.Len() == 0 {
 		r.rest.Reset(nil)
-		r.body.letGo()
+		r.body.free()
 	}
 	return n, err
 }
@@ -153,7 +153,8 @@ func (r *replay) Read(p []byte) (int, error) {
 func (r *replay) Close() error { return nil }
 
 // HandOver takes the place of Release where a service's own handler goes on with r.
-// It leaves r a body to read, and a held one counts until that is read or until ends.
+// It leaves r a body to read. A held body counts against the budget until the handler
+// has read it, or the context until ends.
 func (b *Body) HandOver(until context.Context, r *http.Request) {
 	if b.closesEarly {
 		delete(b.w.Header(), "Connection")
@@ -162,24 +163,24 @@ func (b *Body) HandOver(until context.Context, r *http.Request) {
 		r.Body, r.ContentLength = b.Stream()
 	}
 	if b.held == nil || until.Done() == nil {
-		b.letGo()
+		b.free()
 	} else if b.share.taken > 0 {
-		context.AfterFunc(until, b.letGo)
+		context.AfterFunc(until, b.free)
 	}
 }
 
-// Converse says that the body is one side of a conversation, in which an
-// authenticated caller may fall silent.
-func (b *Body) Converse() {
+// AllowIdle says that the body is one direction of a two-way stream, on which an
+// authenticated caller may send nothing for any length of time.
+func (b *Body) AllowIdle() {
 	if b != nil {
-		b.converse()
+		b.allowIdle()
 	}
 }
 
 // Replying is for a handler that streams the body, just before it writes its headers.
 func (b *Body) Replying() {
 	if b != nil {
-		b.converse()
+		b.allowIdle()
 		b.keepAlive()
 	}
 }
@@ -193,7 +194,18 @@ func (b *Body) Fault() *apierr.Error {
 	return fault
 }
 
-// metered is the body that a Router's handlers see. However one reads it, it pays.
+// Attach returns a copy of r whose body is b, for [ReadBody], [Edge.Authenticate] and
+// [Edge.ReadSigned]. Bytes that a handler reads directly are charged to the budget too.
+func (b *Body) Attach(r *http.Request) *http.Request {
+	if b == nil {
+		return r
+	}
+	r = r.WithContext(r.Context()) // a copy: the server looks at its own request's body
+	r.Body = metered{b}
+	return r
+}
+
+// metered is a Body that charges the budget for each byte read.
 type metered struct{ *Body }
 
 func (m metered) Read(p []byte) (int, error) {
@@ -205,13 +217,13 @@ func (m metered) Read(p []byte) (int, error) {
 	return n, err
 }
 
-// bodyOf returns the body of a request that has come through a Router.
+// bodyOf returns the body that [Body.Attach] gave to r.
 func bodyOf(r *http.Request) *Body {
 	m, _ := r.Body.(metered)
 	return m.Body
 }
 
-// ReadBody reads a body of at most limit bytes, for a Router's handler.
+// ReadBody reads r's attached body, of at most limit bytes.
 func ReadBody(r *http.Request, limit int64) ([]byte, error) {
 	body := bodyOf(r)
 	err := body.hold(limit)

@@ -1,4 +1,14 @@
-package api
+// Package edge is what every HTTP entrance shares: the API, the console, the gateways
+// and a service that embeds the frontend.
+//
+//   - [Edge] describes a request for package auth, authenticates it, and reports errors.
+//   - [Body] reads a request's body within size limits and deadlines, and [Budget]
+//     bounds the memory of all bodies together.
+//   - [Admission] checks that an authenticated caller belongs at a gateway, and [Guard]
+//     applies that check inside an embedding service.
+//
+// An embedding service links this package, so it must import no operation.
+package edge
 
 import (
 	"context"
@@ -21,8 +31,8 @@ import (
 // MaxBody is the largest request body, in bytes.
 const MaxBody = 1 << 20
 
-// Edge is what every HTTP transport does at a request's two ends: it learns who
-// is calling and from where, and says what went wrong.
+// Edge learns who is calling and from where, and answers requests that fail.
+// A process has one, which its transports share.
 type Edge struct {
 	Auth    *auth.Authority
 	Proxies origin.Proxies
@@ -33,9 +43,9 @@ type Edge struct {
 	outages rate.Sometimes
 }
 
-// NewEdge returns an Edge that believes the forwarding headers of proxies, and holds
+// New returns an Edge that believes the forwarding headers of proxies, and holds
 // bodies within budget.
-func NewEdge(a *auth.Authority, proxies origin.Proxies, budget *Budget, log *slog.Logger) *Edge {
+func New(a *auth.Authority, proxies origin.Proxies, budget *Budget, log *slog.Logger) *Edge {
 	return &Edge{Auth: a, Proxies: proxies, budget: budget, log: log, outages: rate.Sometimes{Interval: time.Second}}
 }
 
@@ -63,20 +73,27 @@ func (e *Edge) Describe(r *http.Request, service string, body []byte) auth.Reque
 	return req
 }
 
-// Explain returns what the caller may see of err, and logs the rest. The node has
-// logged that it is cut off, which leaves nothing to add.
+// Explain returns what the caller may see of err, and logs the rest. It does not log
+// that the database is out of reach, since the node has already done so.
 func (e *Edge) Explain(r *http.Request, err error) *apierr.Error {
-	return e.explain(r, e.Describe(r, "", nil), err)
+	return e.ExplainAbout(r, e.Describe(r, "", nil), err)
 }
 
-// explain is Explain for an r that is about another request.
-func (e *Edge) explain(r *http.Request, about auth.Request, err error) *apierr.Error {
+// ExplainAbout is Explain where r asks about another request, as /v1/authorize does.
+func (e *Edge) ExplainAbout(r *http.Request, about auth.Request, err error) *apierr.Error {
 	refusal := apierr.From(err)
 	e.Auth.LogRefusal(r.Context(), about, refusal)
 	if refusal.Status >= http.StatusInternalServerError && r.Context().Err() == nil && !errors.Is(err, catalog.ErrCutOff) {
-		e.outages.Do(func() { e.log.Error("cannot answer", "route", r.Pattern, "code", refusal.Code, "error", refusal.Cause) })
+		e.LogError(r, "cannot answer", slog.String("code", refusal.Code), slog.Any("error", refusal.Cause))
 	}
 	return refusal
+}
+
+// LogError logs an error with r's route. It drops all but one line a second.
+func (e *Edge) LogError(r *http.Request, message string, attrs ...slog.Attr) {
+	e.outages.Do(func() {
+		e.log.With("route", r.Pattern).LogAttrs(r.Context(), slog.LevelError, message, attrs...)
+	})
 }
 
 // Fail answers with err as {"error": code, "message": text}.
