@@ -26,7 +26,7 @@ func TestNoSettingOfTheRoleMatters(t *testing.T) {
 	}
 	pool := pgtest.Pool(t, url)
 	must.OK(t, errors.Join(Frontend(t.Context(), pool), Check(t.Context(), pool)))
-	must.OK(t, migrate(t.Context(), pool, extra(`SELECT pg_sleep(0.3);
+	must.OK(t, migrate(t.Context(), pool, nil, extra(`SELECT pg_sleep(0.3);
 		CREATE TABLE extra.seen AS SELECT concat_ws(' ', current_setting('transaction_isolation'), interval '-1 1:00', '\n');`)))
 	must.Equal(t, "what the migration saw", pgtest.Value[string](t, plain, `TABLE extra.seen`), `read committed -1 days +01:00:00 \n`)
 }

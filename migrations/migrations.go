@@ -6,9 +6,8 @@
 // create a schema in the database, or own the schemas already. When there is
 // nothing to apply they only read.
 //
-// Each migration is one transaction. A schema with a migration that the binary
-// does not know is refused with [ErrSchema], unless that migration declared
-// itself compatible in the table lockstep.compatible_migration.
+// All that one call applies is one transaction, so a failure leaves the database
+// as it was. A schema that is newer than the binary is refused with [ErrSchema].
 //
 // # Waiting
 //
@@ -30,15 +29,31 @@ import (
 //go:embed */*.sql
 var files embed.FS
 
-// ErrSchema is wrapped by the error for a schema that is missing, older than
-// this binary, or newer than it can use.
-var ErrSchema = errors.New("unusable database schema")
-
 var (
-	coherence   = schema{name: "lockstep", dir: "coherence", files: files}
-	connections = schema{name: "lockstep_credential", dir: "connections", files: files}
-	frontend    = schema{name: "lockstep_iam", dir: "frontend", files: files}
+	// ErrSchema is wrapped by the error for a schema that is missing, older than
+	// this binary, or newer.
+	ErrSchema = errors.New("unusable database schema")
+
+	// ErrOlderReplica is wrapped by the error for an upgrade that has to wait for
+	// replicas of an older release. The error names them. Stop them and call again.
+	ErrOlderReplica = errors.New("a replica of an older release may still be serving")
 )
+
+// Raise a schema's revision with any change to its function files.
+var (
+	coherence = schema{
+		name: "lockstep", files: files, steps: "coherence", revision: 1,
+		functions: []string{"epoch", "notify", "log", "roster", "witnesses", "confirm", "trigger", "watch", "ddl"},
+	}
+	connections = schema{name: "lockstep_credential", files: files, steps: "connections"}
+	frontend    = schema{name: "lockstep_iam", files: files, steps: "frontend", revision: 1, functions: []string{"iam"}}
+)
+
+// A Consent lets [Frontend] go on with an upgrade that it would otherwise refuse.
+type Consent string
+
+// AcceptWiderTrust upgrades although AWS's rules let more principals assume a stored role.
+const AcceptWiderTrust Consent = "accept_wider_trust"
 
 type loggerKey struct{}
 
@@ -51,42 +66,31 @@ func WithLogger(ctx context.Context, log *slog.Logger) context.Context {
 // Coherence installs the schema lockstep, which is all that the backstop and
 // fanout packages need.
 func Coherence(ctx context.Context, pool *pgxpool.Pool) error {
-	return migrate(ctx, pool, coherence)
+	return migrate(ctx, pool, nil, coherence)
 }
 
 // Connections installs what [Coherence] does and the schema lockstep_credential,
 // which holds OAuth connections.
 func Connections(ctx context.Context, pool *pgxpool.Pool) error {
-	return migrate(ctx, pool, coherence, connections)
+	return migrate(ctx, pool, nil, coherence, connections)
 }
 
 // Frontend installs what [Connections] does and the schema lockstep_iam, which
 // holds the catalog of the auth frontend.
-func Frontend(ctx context.Context, pool *pgxpool.Pool) error {
-	return migrate(ctx, pool, coherence, connections, frontend)
+func Frontend(ctx context.Context, pool *pgxpool.Pool, consents ...Consent) error {
+	return migrate(ctx, pool, consents, coherence, connections, frontend)
 }
 
-// Check reports whether this binary's frontend can use the database, and changes
-// nothing. A migration from a later release is accepted only if it declared
-// itself compatible with earlier ones.
+// Check reports whether this binary's frontend can use the database, and changes nothing.
 func Check(ctx context.Context, pool *pgxpool.Pool) error {
-	db := open(pool)
-	defer db.Close()
-	for _, s := range []schema{coherence, connections, frontend} {
-		if err := s.check(ctx, db); err != nil {
-			return err
-		}
+	conn, err := connect(ctx, pool)
+	if err != nil {
+		return err
 	}
-	return nil
-}
-
-func migrate(ctx context.Context, pool *pgxpool.Pool, schemas ...schema) error {
-	db := open(pool)
-	defer db.Close()
-	for _, s := range schemas {
-		if err := s.migrate(ctx, db); err != nil {
-			return err
-		}
+	defer disconnect(conn)
+	plans, err := inspect(ctx, conn, []schema{coherence, connections, frontend})
+	if err != nil || len(plans) == 0 {
+		return err
 	}
-	return nil
+	return plans[0].outdated()
 }

@@ -2,6 +2,7 @@ package migrations
 
 import (
 	"errors"
+	"fmt"
 	"strings"
 	"testing"
 	"testing/fstest"
@@ -59,25 +60,28 @@ func TestOlderAndNewerSchemas(t *testing.T) {
 	wantSchemaError(t, Check(t.Context(), pool), "lockstep_iam is newer than this binary (migration 9000")
 	wantSchemaError(t, Frontend(t.Context(), pool), "newer than this binary")
 
-	pgtest.Exec(t, pool, `INSERT INTO lockstep.compatible_migration VALUES ('lockstep_iam', 9000)`)
-	if err := errors.Join(Check(t.Context(), pool), Frontend(t.Context(), pool)); err != nil {
-		t.Fatalf("a compatible migration was refused: %v", err)
-	}
+	pgtest.Exec(t, pool, `DELETE FROM lockstep_iam.migration WHERE version_id = 9000;`+fmt.Sprintf(setRevision, "lockstep", 9000))
+	wantSchemaError(t, Frontend(t.Context(), pool), "lockstep is newer than this binary")
 
-	pgtest.Exec(t, pool, `DELETE FROM lockstep.migration WHERE version_id = 2`)
-	wantSchemaError(t, Check(t.Context(), pool), "lockstep is older than this binary (migration 2")
+	pgtest.Exec(t, pool, `DROP FUNCTION lockstep.prune_log;`+fmt.Sprintf(setRevision, "lockstep", 0))
+	wantSchemaError(t, Check(t.Context(), pool), "the functions of lockstep are older than this binary")
+	must.OK(t, errors.Join(Frontend(t.Context(), pool), Check(t.Context(), pool)))
+	pgtest.Exec(t, pool, `SELECT lockstep.prune_log('1 h', 1)`)
+
+	pgtest.Exec(t, pool, `DELETE FROM lockstep.migration WHERE version_id = 5`)
+	wantSchemaError(t, Check(t.Context(), pool), "lockstep is older than this binary (migration 5")
 }
 
 func TestFailedMigrationLeavesNothingAndGapsAreFilled(t *testing.T) {
 	t.Parallel()
 	pool := pgtest.Pool(t, pgtest.Database(t))
-	up := func(sql string) *fstest.MapFile { return &fstest.MapFile{Data: []byte("-- +goose Up\n" + sql + "\n")} }
+	up := func(sql string) *fstest.MapFile { return &fstest.MapFile{Data: []byte(sql)} }
 	files := fstest.MapFS{"x/00005_later.sql": up("CREATE TABLE extra.later ();")}
-	extra := schema{name: "extra", dir: "x", files: files}
-	must.OK(t, migrate(t.Context(), pool, coherence, extra))
+	extra := schema{name: "extra", steps: "x", files: files}
+	must.OK(t, migrate(t.Context(), pool, nil, coherence, extra))
 
 	files["x/00002_earlier.sql"] = up("CREATE TABLE extra.earlier ();\nSELECT 1/0;")
-	err := migrate(t.Context(), pool, extra)
+	err := migrate(t.Context(), pool, nil, extra)
 	if err == nil || !strings.Contains(err.Error(), "version 2") || !strings.Contains(err.Error(), "division by zero") {
 		t.Fatalf("got %v, want the version and the cause", err)
 	}
@@ -86,7 +90,7 @@ func TestFailedMigrationLeavesNothingAndGapsAreFilled(t *testing.T) {
 	}
 
 	files["x/00002_earlier.sql"] = up("CREATE TABLE extra.earlier ();")
-	must.OK(t, migrate(t.Context(), pool, extra))
+	must.OK(t, migrate(t.Context(), pool, nil, extra))
 	if !pgtest.Value[bool](t, pool, `SELECT to_regclass('extra.earlier') IS NOT NULL`) {
 		t.Error("the earlier migration was not applied")
 	}

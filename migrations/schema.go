@@ -2,92 +2,40 @@ package migrations
 
 import (
 	"context"
-	"database/sql"
-	"errors"
 	"fmt"
 	"io/fs"
+	"path"
 	"slices"
+	"strconv"
+	"strings"
 
 	"github.com/jackc/pgx/v5"
-	"github.com/jackc/pgx/v5/pgxpool"
-	"github.com/jackc/pgx/v5/stdlib"
-	"github.com/pressly/goose/v3"
 )
 
-// A schema is one Postgres schema and the directory of migrations that fills it.
-// The runner creates the schema itself, and its table of applied versions.
+// A schema is one Postgres schema and the SQL that fills it.
+//
+// Numbered steps make its tables and change their data, and each is applied once.
+// Function files hold today's functions, views and triggers, and are applied again
+// after any step, and when their revision has risen. They use CREATE OR REPLACE,
+// because users' grants and triggers depend on those objects.
 type schema struct {
-	name  string
-	dir   string
-	files fs.FS
+	name      string
+	files     fs.FS
+	steps     string   // the folder of the numbered steps
+	functions []string // the files in the folder functions, in order
+	revision  int
 }
 
-func (s schema) versionTable() string { return s.name + ".migration" }
-
-// open connects as the pool would, but without named prepared statements, which
-// a transaction-mode pooler may not carry.
-func open(pool *pgxpool.Pool) *sql.DB {
-	cfg := pool.Config()
-	cfg.ConnConfig.DefaultQueryExecMode = pgx.QueryExecModeExec
-	var hooks []stdlib.OptionOpenDB
-	if cfg.BeforeConnect != nil {
-		hooks = append(hooks, stdlib.OptionBeforeConnect(cfg.BeforeConnect))
-	}
-	if cfg.AfterConnect != nil {
-		hooks = append(hooks, stdlib.OptionAfterConnect(cfg.AfterConnect))
-	}
-	return stdlib.OpenDB(*cfg.ConnConfig, hooks...)
+type step struct {
+	version int64
+	file    string
 }
 
-func (s schema) migrate(ctx context.Context, db *sql.DB) error {
-	missing, _, err := s.compare(ctx, db)
-	if err != nil || len(missing) == 0 {
-		return err
-	}
-	lock := &transactionLock{schema: s}
-	waits := watchWaits(ctx, db, &lock.backend)
-	defer waits.stop()
-	for _, lock.version = range missing {
-		if err := waits.persist(ctx, s.name, func() error { return s.apply(ctx, db, lock) }); err != nil {
-			return fmt.Errorf("migrate schema %s to version %d: %w", s.name, lock.version, err)
-		}
-	}
-	return nil
-}
-
-// apply makes a provider for each attempt, since one remembers having created
-// the table of versions even if that was rolled back.
-func (s schema) apply(ctx context.Context, db *sql.DB, lock *transactionLock) error {
-	dir, err := fs.Sub(s.files, s.dir)
-	if err != nil {
-		return err
-	}
-	provider, err := goose.NewProvider(goose.DialectPostgres, db, dir,
-		goose.WithTableName(s.versionTable()),
-		goose.WithDisableGlobalRegistry(true),
-		goose.WithSessionLocker(lock),
-		goose.WithIsolateDDL(true), // the lock owns the transaction, so goose must not begin one
-	)
-	if err != nil {
-		return err
-	}
-	if _, err = provider.ApplyVersion(ctx, lock.version, true); errors.Is(err, goose.ErrAlreadyApplied) {
-		return nil
-	}
-	return err
-}
-
-func (s schema) check(ctx context.Context, db *sql.DB) error {
-	missing, installed, err := s.compare(ctx, db)
-	switch {
-	case err != nil || len(missing) == 0:
-		return err
-	case !installed:
-		return fmt.Errorf("%w: %s is not installed; run `lockstep init` or `lockstep migrate`", ErrSchema, s.name)
-	default:
-		return fmt.Errorf("%w: %s is older than this binary (migration %d is not applied); run `lockstep migrate`",
-			ErrSchema, s.name, missing[0])
-	}
+// A plan is what a database lacks of a schema.
+type plan struct {
+	schema
+	installed bool
+	missing   []step
 }
 
 // The two ways on from a schema-only dump.
@@ -96,83 +44,117 @@ const (
 	dropSchemas  = `DROP SCHEMA IF EXISTS lockstep, lockstep_credential, lockstep_iam CASCADE`
 )
 
-// compare returns the migrations still to apply, in order, and whether any has
-// been applied. It fails if the database has one that this binary cannot use.
-func (s schema) compare(ctx context.Context, db *sql.DB) (missing []int64, installed bool, err error) {
-	known, err := s.known()
+// plan returns nil if the schema is up to date, and fails if it is newer than the binary.
+func (s schema) plan(ctx context.Context, tx pgx.Tx) (*plan, error) {
+	steps, err := s.listSteps()
 	if err != nil {
-		return nil, false, err
+		return nil, err
 	}
-	applied, err := s.applied(ctx, db)
-	if err != nil {
-		return nil, false, fmt.Errorf("read the version of schema %s: %w", s.name, err)
-	}
-	// The table is made in the same transaction as its first row.
-	if applied != nil && len(applied) == 0 {
-		return nil, true, fmt.Errorf("%w: %s has tables but no record of its migrations, as after a schema-only dump. "+
+	applied, revision, installed, err := s.readVersions(ctx, tx)
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("read the version of schema %s: %w", s.name, err)
+	case !installed:
+		return &plan{schema: s, missing: steps}, nil
+	case len(applied) == 0: // The table is made in the same transaction as its first row.
+		return nil, fmt.Errorf("%w: %s has tables but no record of its migrations, as after a schema-only dump. "+
 			"Either load that record from the dump's source (%s), "+
 			"or, if Lockstep's tables here hold nothing to keep, drop them (%s), migrate, and watch your own tables again",
 			ErrSchema, s.name, dumpVersions, dropSchemas)
+	case slices.Max(applied) > steps[len(steps)-1].version || revision > s.revision:
+		return nil, fmt.Errorf("%w: %s is newer than this binary (migration %d, revision %d); upgrade Lockstep",
+			ErrSchema, s.name, slices.Max(applied), revision)
 	}
-	for version, compatible := range applied {
-		if !compatible && !slices.Contains(known, version) {
-			return nil, true, fmt.Errorf("%w: %s is newer than this binary (migration %d is unknown to it); upgrade Lockstep",
-				ErrSchema, s.name, version)
-		}
+	missing := slices.DeleteFunc(steps, func(st step) bool { return slices.Contains(applied, st.version) })
+	if len(missing) == 0 && revision == s.revision {
+		return nil, nil
 	}
-	missing = slices.DeleteFunc(known, func(version int64) bool {
-		_, ok := applied[version]
-		return ok
-	})
-	return missing, len(applied) > 0, nil
+	return &plan{schema: s, installed: true, missing: missing}, nil
 }
 
-func (s schema) known() ([]int64, error) {
-	names, err := fs.Glob(s.files, s.dir+"/*.sql")
-	if err != nil {
-		return nil, err
-	}
-	versions := make([]int64, len(names))
+// listSteps relies on the numbers being padded with zeros for their order.
+func (s schema) listSteps() ([]step, error) {
+	names, err := fs.Glob(s.files, s.steps+"/*.sql")
+	steps := make([]step, len(names))
 	for i, name := range names {
-		if versions[i], err = goose.NumericComponent(name); err != nil {
+		number, _, _ := strings.Cut(path.Base(name), "_")
+		steps[i].file = name
+		if steps[i].version, err = strconv.ParseInt(number, 10, 64); err != nil {
 			return nil, fmt.Errorf("migration %s: %w", name, err)
 		}
 	}
-	slices.Sort(versions)
-	return versions, nil
+	return steps, err
 }
 
-// applied maps each applied version to whether earlier binaries may ignore it. It
-// is nil if there is no table of versions.
-func (s schema) applied(ctx context.Context, db *sql.DB) (map[int64]bool, error) {
-	tx, err := db.BeginTx(ctx, &sql.TxOptions{Isolation: sql.LevelReadCommitted, ReadOnly: true})
-	if err != nil {
-		return nil, err
+func (s schema) readVersions(ctx context.Context, tx pgx.Tx) (applied []int64, revision int, installed bool, err error) {
+	var hasRevision bool
+	err = tx.QueryRow(ctx, `SELECT to_regclass($1) IS NOT NULL, to_regproc($2) IS NOT NULL`,
+		s.name+".migration", s.name+".revision").Scan(&installed, &hasRevision)
+	if err == nil && installed {
+		err = tx.QueryRow(ctx, `SELECT ARRAY(SELECT version_id FROM `+s.name+`.migration WHERE version_id > 0)`).Scan(&applied)
 	}
-	defer tx.Rollback() //nolint:errcheck // It has only read.
-	if _, err := tx.ExecContext(ctx, ownSettings); err != nil {
-		return nil, err
+	if err == nil && hasRevision {
+		err = tx.QueryRow(ctx, `SELECT `+s.name+`.revision()`).Scan(&revision)
 	}
-	var exists bool
-	err = tx.QueryRowContext(ctx, `SELECT to_regclass($1) IS NOT NULL`, s.versionTable()).Scan(&exists)
-	if err != nil || !exists {
-		return nil, err
+	return applied, revision, installed, err
+}
+
+func (p *plan) outdated() error {
+	switch {
+	case !p.installed:
+		return fmt.Errorf("%w: %s is not installed; run `lockstep init` or `lockstep migrate`", ErrSchema, p.name)
+	case len(p.missing) == 0:
+		return fmt.Errorf("%w: the functions of %s are older than this binary; run `lockstep migrate`", ErrSchema, p.name)
 	}
-	rows, err := tx.QueryContext(ctx, `
-		SELECT version_id, (version_id, $1::text) IN (SELECT version, schema_name FROM lockstep.compatible_migration)
-		FROM `+s.versionTable()+` WHERE version_id > 0`, s.name)
-	if err != nil {
-		return nil, err
-	}
-	defer rows.Close()
-	applied := map[int64]bool{}
-	for rows.Next() {
-		var version int64
-		var compatible bool
-		if err := rows.Scan(&version, &compatible); err != nil {
-			return nil, err
+	return fmt.Errorf("%w: %s is older than this binary (migration %d is not applied); run `lockstep migrate`",
+		ErrSchema, p.name, p.missing[0].version)
+}
+
+// CREATE SCHEMA IF NOT EXISTS would demand the right to create a schema even where
+// an administrator has made this one already.
+const createSchema = `
+	DO $$ BEGIN
+		IF NOT EXISTS (SELECT FROM pg_namespace WHERE nspname = '%[1]s') THEN CREATE SCHEMA %[1]s; END IF;
+	END $$;
+	CREATE TABLE %[1]s.migration (
+		id         integer PRIMARY KEY GENERATED BY DEFAULT AS IDENTITY,
+		version_id bigint NOT NULL,
+		is_applied boolean NOT NULL,
+		tstamp     timestamp NOT NULL DEFAULT now()
+	)`
+
+// The revision is a function so that every dump carries it with the other functions.
+const setRevision = `
+	CREATE OR REPLACE FUNCTION %[1]s.revision() RETURNS integer LANGUAGE sql STABLE RETURN %[2]d;
+	GRANT EXECUTE ON FUNCTION %[1]s.revision TO PUBLIC`
+
+func (p *plan) apply(ctx context.Context, tx pgx.Tx) error {
+	if !p.installed {
+		if _, err := tx.Exec(ctx, fmt.Sprintf(createSchema, p.name)); err != nil {
+			return fmt.Errorf("create schema %s: %w", p.name, err)
 		}
-		applied[version] = compatible
 	}
-	return applied, rows.Err()
+	run := func(file, then string) error {
+		sql, err := fs.ReadFile(p.files, file)
+		if err == nil {
+			_, err = tx.Exec(ctx, string(sql)+"\n"+then)
+		}
+		return err
+	}
+	for _, st := range p.missing {
+		record := fmt.Sprintf(`INSERT INTO %s.migration (version_id, is_applied) VALUES (%d, true)`, p.name, st.version)
+		if err := run(st.file, record); err != nil {
+			return fmt.Errorf("migrate schema %s to version %d: %w", p.name, st.version, err)
+		}
+	}
+	for _, name := range p.functions {
+		if err := run("functions/"+name+".sql", ""); err != nil {
+			return fmt.Errorf("define the functions of %s.sql: %w", name, err)
+		}
+	}
+	if p.revision == 0 {
+		return nil
+	}
+	_, err := tx.Exec(ctx, fmt.Sprintf(setRevision, p.name, p.revision))
+	return err
 }

@@ -3,16 +3,16 @@ package migrations
 import (
 	"cmp"
 	"context"
-	"database/sql"
 	"errors"
 	"fmt"
 	"log/slog"
-	"math/rand/v2"
 	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/lockstep-cache/lockstep/internal/base/wait"
 )
@@ -20,29 +20,28 @@ import (
 const (
 	lookEvery   = 100 * time.Millisecond
 	reportEvery = 10 * time.Second
-
-	firstPause, longestPause = 200 * time.Millisecond, 4 * time.Second
 )
 
 // waits learns who is in a migration's way. Postgres tells that only while the
 // wait lasts, so it looks from a second connection.
 type waits struct {
 	log      *slog.Logger
+	backend  atomic.Int64           // the process id of the migration's session, or zero
 	blockers atomic.Pointer[string] // as last seen
 	stop     func()
 }
 
-func watchWaits(ctx context.Context, db *sql.DB, backend *atomic.Int64) *waits {
+func watchWaits(ctx context.Context, pool *pgxpool.Pool) *waits {
 	log, _ := ctx.Value(loggerKey{}).(*slog.Logger)
 	ctx, cancel := context.WithCancel(ctx)
 	var watcher sync.WaitGroup
 	w := &waits{log: cmp.Or(log, slog.Default()), stop: func() { cancel(); watcher.Wait() }}
 	watcher.Go(func() {
 		for wait.For(ctx, lookEvery) {
-			if pid := backend.Load(); pid != 0 {
+			if pid := w.backend.Load(); pid != 0 {
 				var who *string
 				// A look that fails leaves the report without a name, and no more.
-				if db.QueryRowContext(ctx, blockersOf, pid).Scan(&who) == nil && who != nil {
+				if pool.QueryRow(ctx, blockersOf, pgx.QueryExecModeExec, pid).Scan(&who) == nil && who != nil {
 					w.blockers.Store(who)
 				}
 			}
@@ -60,20 +59,20 @@ const blockersOf = `
 	LEFT JOIN pg_catalog.pg_stat_activity USING (pid)`
 
 // persist runs attempt until it ends otherwise than by giving way, or ctx ends.
-func (w *waits) persist(ctx context.Context, schema string, attempt func() error) error {
-	w.blockers.Store(nil)
+func (w *waits) persist(ctx context.Context, attempt func() error) error {
 	var reported time.Time
 	var named bool
-	for delay := firstPause; ; delay = min(2*delay, longestPause) {
+	pause := wait.Backoff{Min: 200 * time.Millisecond, Max: 4 * time.Second}
+	for {
 		err := attempt()
 		who := w.blockers.Load()
 		if gaveWay(err) {
 			if time.Since(reported) > reportEvery || who != nil && !named {
 				w.log.Warn("a migration is waiting for a lock; if its holder is dead, pg_terminate_backend ends it",
-					"schema", schema, "held_by", *cmp.Or(who, new("unknown")))
+					"held_by", *cmp.Or(who, new("unknown")))
 				reported, named = time.Now(), who != nil
 			}
-			if wait.For(ctx, delay/2+rand.N(delay/2)) {
+			if wait.For(ctx, pause.Next()) {
 				continue
 			}
 			err = ctx.Err()

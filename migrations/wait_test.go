@@ -19,7 +19,7 @@ import (
 
 // extra is a schema with one migration.
 func extra(sql string) schema {
-	return schema{name: "extra", dir: "x", files: fstest.MapFS{"x/00001_only.sql": {Data: []byte("-- +goose Up\n" + sql + "\n")}}}
+	return schema{name: "extra", steps: "x", files: fstest.MapFS{"x/00001_only.sql": {Data: []byte(sql)}}}
 }
 
 func installed(t *testing.T) (url string, pool *pgxpool.Pool) {
@@ -33,7 +33,7 @@ func installed(t *testing.T) (url string, pool *pgxpool.Pool) {
 // begin migrates in the background.
 func begin(ctx context.Context, t *testing.T, pool *pgxpool.Pool, s schema) (*logtest.Buffer, <-chan error) {
 	log, done := logtest.New(t, "the migration"), make(chan error, 1)
-	go func() { done <- migrate(WithLogger(ctx, log.Logger()), pool, s) }()
+	go func() { done <- migrate(WithLogger(ctx, log.Logger()), pool, nil, s) }()
 	return log, done
 }
 
@@ -49,9 +49,8 @@ func TestHostVanishesInAMigration(t *testing.T) {
 	url, pool := installed(t)
 	// The first to run it stays in its statement until the test lets it go on.
 	pgtest.Exec(t, pool, `CREATE TABLE gate ()`)
-	slow := extra(`-- +goose StatementBegin
+	slow := extra(`
 		DO $$ BEGIN WHILE NOT EXISTS (SELECT FROM public.gate) LOOP PERFORM pg_sleep(0.02); END LOOP; END $$;
--- +goose StatementEnd
 		CREATE TABLE extra.made ();`)
 	link := faultlink.New(t, url)
 	begin(t.Context(), t, pgtest.Pool(t, link.URL()), slow)

@@ -1,4 +1,3 @@
--- +goose Up
 CREATE SCHEMA IF NOT EXISTS lockstep_credential;
 
 -- One row for each token that the fleet shares. An OAuth connection has a kind

@@ -1,5 +1,3 @@
--- +goose Up
-
 -- One row. key_check is a known text under the master key, so that a wrong key
 -- is noticed before anything else is sealed. default_account_id is null until
 -- `lockstep init` and has no foreign key: deleting that account must not make
@@ -75,21 +73,6 @@ CREATE TABLE lockstep_iam.trusted_principals (
     PRIMARY KEY (role_id, arn)
 );
 CREATE INDEX ON lockstep_iam.trusted_principals (holder);
-
--- +goose StatementBegin
-CREATE FUNCTION lockstep_iam.pin_trust() RETURNS trigger LANGUAGE plpgsql AS $$
-BEGIN
-    IF TG_OP = 'DELETE' OR (OLD.name, OLD.path) <> (NEW.name, NEW.path) THEN
-        UPDATE lockstep_iam.trusted_principals SET pinned_id = OLD.id
-        WHERE pinned_id IS NULL AND holder IN (
-            'arn:aws:iam::' || OLD.account_id || ':' || OLD.kind || OLD.path || OLD.name,
-            'arn:aws:sts::' || OLD.account_id || ':assumed-' || OLD.kind || '/' || OLD.name);
-    END IF;
-    RETURN NULL;
-END $$;
--- +goose StatementEnd
-CREATE TRIGGER pin_trust AFTER DELETE OR UPDATE OF name, path ON lockstep_iam.identities
-    FOR EACH ROW EXECUTE FUNCTION lockstep_iam.pin_trust();
 
 CREATE TABLE lockstep_iam.memberships (
     user_id  text NOT NULL REFERENCES lockstep_iam.identities ON DELETE CASCADE,

@@ -1,5 +1,3 @@
--- +goose Up
-
 -- The key that still has its private part signs. The others only verify.
 CREATE TABLE lockstep_iam.signing_keys (
     id          text PRIMARY KEY,

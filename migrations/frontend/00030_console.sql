@@ -1,5 +1,3 @@
--- +goose Up
-
 -- Nothing here is cached, so nothing here is watched.
 
 -- password_sha256 is a digest of the operator's password hash at sign-in. A

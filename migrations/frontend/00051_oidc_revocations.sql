@@ -1,10 +1,9 @@
 -- Revocations of OIDC tokens.
 
--- +goose Up
-
 INSERT INTO lockstep.compatible_migration VALUES ('lockstep_iam', 51);
 
--- catalog.OIDCKey.Digest computes the same.
+-- catalog.OIDCKey.Digest computes the same. Stored columns are generated with this
+-- function, so it is part of their table and never changes.
 CREATE FUNCTION lockstep_iam.oidc_digest(issuer text, kind text, value text) RETURNS bytea
 LANGUAGE sql IMMUTABLE STRICT
 RETURN substr(sha256(convert_to(issuer || E'\n' || kind || E'\n' || value, 'UTF8')), 1, 16);

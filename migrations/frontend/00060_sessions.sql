@@ -1,8 +1,6 @@
 -- Where temporary credentials come from, when credentials were last used, and
 -- which rules an installation follows.
 
--- +goose Up
-
 INSERT INTO lockstep.compatible_migration VALUES ('lockstep_iam', 60);
 
 -- parent_id is the access key that signed the call for the session. The web
@@ -22,18 +20,6 @@ ALTER TABLE lockstep_iam.sessions
 CREATE INDEX ON lockstep_iam.sessions (access_key_id) WHERE web_issuer IS NULL;
 CREATE INDEX ON lockstep_iam.sessions USING hash (web_subject) WHERE web_subject <> '';
 CREATE INDEX ON lockstep_iam.sessions USING hash (web_session_id) WHERE web_session_id <> '';
-
--- +goose StatementBegin
-CREATE FUNCTION lockstep_iam.end_user_tokens() RETURNS trigger LANGUAGE plpgsql AS $$
-BEGIN
-    IF TG_OP = 'DELETE' OR NOT NEW.active THEN
-        DELETE FROM lockstep_iam.sessions WHERE role_id = OLD.user_id AND parent_id = OLD.id;
-    END IF;
-    RETURN NULL;
-END $$;
--- +goose StatementEnd
-CREATE TRIGGER end_user_tokens AFTER DELETE OR UPDATE OF active ON lockstep_iam.access_keys
-    FOR EACH ROW EXECUTE FUNCTION lockstep_iam.end_user_tokens();
 
 -- id is an access key's, or a role's, which is then its own owner. The table is
 -- not watched and has no foreign keys, so that writing it invalidates nothing and

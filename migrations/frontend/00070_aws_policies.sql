@@ -1,8 +1,6 @@
 -- AWS managed policies are rows like any other policy, in the account 'aws'.
 -- Decisions reach a policy by its id, so a released replica enforces them too.
 
--- +goose Up
-
 INSERT INTO lockstep.compatible_migration VALUES ('lockstep_iam', 70);
 
 -- 'aws' has no row in accounts: a released replica would list it, and could

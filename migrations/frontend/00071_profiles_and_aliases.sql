@@ -1,7 +1,5 @@
 -- Records that tools expect. No decision reads them, so they are not watched.
 
--- +goose Up
-
 INSERT INTO lockstep.compatible_migration VALUES ('lockstep_iam', 71);
 
 -- Their tags are in resource_tags. A released replica deletes a role without

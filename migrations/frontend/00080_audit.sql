@@ -1,7 +1,5 @@
 -- The trail says which credential was used and from where, and can be searched.
 
--- +goose Up
-
 INSERT INTO lockstep.compatible_migration VALUES ('lockstep_iam', 80);
 
 -- Both are null in the rows of earlier releases.
@@ -20,7 +18,6 @@ WHERE NOT EXISTS (SELECT FROM pg_index WHERE indexrelid = to_regclass('lockstep_
 
 -- Every change writes to the trail, and would wait for this transaction. So a
 -- large trail is left to the replicas, which index it concurrently.
--- +goose StatementBegin
 DO $$
 DECLARE
     missing record;
@@ -31,4 +28,3 @@ BEGIN
         END LOOP;
     END IF;
 END $$;
--- +goose StatementEnd

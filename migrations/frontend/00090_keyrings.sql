@@ -1,7 +1,5 @@
 -- Which master keys each process has, so that `lockstep reseal` can wait for all of them.
 
--- +goose Up
-
 INSERT INTO lockstep.compatible_migration VALUES ('lockstep_iam', 90);
 
 -- A key appears only as its mark, the one-way id that every value sealed under it

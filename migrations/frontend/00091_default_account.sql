@@ -1,7 +1,5 @@
 -- The default account can be replaced, and replicas know when it has been deleted.
 
--- +goose Up
-
 INSERT INTO lockstep.compatible_migration VALUES ('lockstep_iam', 91);
 
 -- The account that `lockstep init` made. It is null until another becomes the default.

@@ -1,5 +1,3 @@
--- +goose Up
-
 INSERT INTO lockstep.compatible_migration VALUES ('lockstep_iam', 92);
 
 -- Digests of the console's forms that must not run again when a browser resends them.
