@@ -20,7 +20,7 @@ for platform; do
 	echo "$name"
 	CGO_ENABLED=0 GOOS=$os GOARCH=$arch go build "${flags[@]}" -o "$work/$name/" \
 		-ldflags "-s -w -X $(go list -m)/internal/base/version.stamped=$version" ./cmd/lockstep
-	cp -R LICENSE README.md docs "$work/$name/"
+	cp -R LICENSE README.md CHANGELOG.md docs "$work/$name/"
 	if [ "$os" = windows ]; then
 		archives+=("$name.zip")
 		(cd "$work" && zip -qr "$name.zip" "$name")
