@@ -674,9 +674,8 @@ paths:
               schema:
                 type: object
                 additionalProperties: false
-                required: [rules, documents, findings]
+                required: [documents, findings]
                 properties:
-                  rules: {type: string, enum: [aws, original]}
                   documents: {type: integer, description: How many were read.}
                   findings:
                     type: array
@@ -688,27 +687,8 @@ paths:
                         kind: {type: string, enum: [managed, inline, trust, scope]}
                         holder: {type: string, description: An ARN or a scope's name.}
                         name: {type: string, description: A version or an inline policy's name.}
-                        level: {type: string, enum: [refused, warning, changed, aws-rules]}
+                        level: {type: string, enum: [refused, warning]}
                         message: {type: string}
-        default: {$ref: '#/components/responses/Error'}
-  /management/policies/rules:
-    put:
-      tags: [Fleet]
-      summary: Set the rules by which roles are assumed
-      description: Switching to aws gets 409 while a replica of the first release is running.
-      requestBody:
-        required: true
-        content:
-          application/json:
-            schema:
-              type: object
-              additionalProperties: false
-              required: [rules]
-              properties:
-                rules: {type: string, enum: [aws, original]}
-      responses:
-        '204':
-          description: Done
         default: {$ref: '#/components/responses/Error'}
   /management/token-scopes:
     get:
@@ -1174,14 +1154,14 @@ components:
     CacheUsage:
       type: object
       additionalProperties: false
-      description: All zero for a replica that has yet to report, or whose release does not.
+      description: All zero for a replica that has yet to report.
       properties:
         bytes: {type: integer, description: An estimate for all the caches together.}
         max_bytes: {type: integer}
         entries: {type: integer}
         preloading: {type: boolean, description: 'The caches are being filled, at the start or after a flush.'}
         preloaded: {type: integer, description: 'Entries that the preload holds; a user with one key is two.'}
-        left_out: {type: integer, description: Entries for which there is no room. Zero means that everything fits.}
+        left_out: {type: integer, description: Entries that do not fit the memory budget. Zero means that everything fits.}
         late: {type: boolean, description: Renewing the caches takes longer than their TTL.}
     CacheMetrics:
       type: object

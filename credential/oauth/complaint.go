@@ -11,8 +11,8 @@ import (
 // How much of an error reply is read: levels of nesting, statements, and bytes of each.
 const maxDepth, maxStatements, maxStatement = 4, 32, 1024
 
-// complaint is what a provider wrote in an error reply, whatever its shape. It is
-// judged and then dropped, since it may echo a secret.
+// complaint is what a provider wrote in an error reply, whatever its form. It is
+// classified and then dropped, since it may echo a secret.
 type complaint struct {
 	codes      []string // as written, the most telling first
 	statements []string // the codes and each sentence of the prose, as lower-case words

@@ -56,7 +56,7 @@ func (m *Manager) Connect(ctx context.Context, db DB, actor string, key Key, red
 			WITH abandoned AS (
 				DELETE FROM lockstep_credential.flows WHERE kind = $2 AND name = $3 AND expires_at < now() - interval '1 hour'
 			)
-			INSERT INTO lockstep_credential.flows (state_hash, kind, name, verifier, redirect_url, actor, expires_at)
+			INSERT INTO lockstep_credential.flows (state_hash, kind, name, verifier, redirect_uri, actor, expires_at)
 			VALUES ($1, $2, $3, $4, $5, $6, now() + $7::interval)`,
 			hash(state), key.Kind, key.Name, m.sealer.Seal([]byte(verifier), keeper.Key(key).Binding("verifier")),
 			redirectURL, actor, m.cfg.StateLifetime)
@@ -96,9 +96,9 @@ func (m *Manager) Exchange(ctx context.Context, callback url.Values) (*Authoriza
 		redirectURL      string
 	)
 	err := m.pool.QueryRow(ctx, `
-		UPDATE lockstep_credential.flows f SET used = true, checks_issuer = true FROM lockstep_credential.credentials c
+		UPDATE lockstep_credential.flows f SET used = true FROM lockstep_credential.credentials c
 		WHERE state_hash = $1 AND NOT used AND f.expires_at > now() AND (c.kind, c.name) = (f.kind, f.name)
-		RETURNING f.kind, f.name, actor, verifier, redirect_url, definition || options, client_secret`, a.stateHash,
+		RETURNING f.kind, f.name, actor, verifier, redirect_uri, definition, client_secret`, a.stateHash,
 	).Scan(&a.Key.Kind, &a.Key.Name, &a.Actor, &verifier, &redirectURL, &d, &secret)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, ErrInvalidState

@@ -43,7 +43,7 @@ func (m *Manager) Refresh(ctx context.Context, actor string, key Key) error {
 	return fmt.Errorf("%v: %w: %s", key, ErrUnchanged, cause)
 }
 
-// refresh is the keeper's mint function. This replica holds the claim.
+// refresh is the keeper's mint function. This replica holds the lock.
 func (m *Manager) refresh(ctx context.Context, job keeper.Job) keeper.Result {
 	key, old := Key(job.Key), job.Current
 	var d Definition

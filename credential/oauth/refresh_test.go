@@ -209,7 +209,7 @@ func TestRefreshOutlivesItsCallerAndClose(t *testing.T) {
 	}
 	time.AfterFunc(300*time.Millisecond, release)
 	m.Close()
-	if !f.db.Is(`expires_at > now() AND claim IS NULL`) {
+	if !f.db.Is(`expires_at > now() AND lock_id IS NULL`) {
 		t.Error("Close returned before the token was stored")
 	}
 }
@@ -227,7 +227,7 @@ func TestRefreshInFlightCannotUndoAnOperator(t *testing.T) {
 	f.wantError(f.join(), oauth.ErrNotConnected)
 }
 
-// The holder keeps its claim for as long as it is the only one with the rotated token.
+// The holder keeps its lock for as long as it is the only one with the rotated token.
 func TestRotatedTokenIsKeptUntilItCanBeStored(t *testing.T) {
 	f := newFleet(t, nil)
 	f.cfg.MintTimeout = 2 * time.Second
@@ -242,7 +242,7 @@ func TestRotatedTokenIsKeptUntilItCanBeStored(t *testing.T) {
 	}
 	other := f.join()
 	f.db.MakeDue()
-	time.Sleep(5 * time.Second) // a claim and its notice
+	time.Sleep(5 * time.Second) // a lock and its notice
 	f.db.Exec(`ALTER TABLE lockstep_credential.credentials DROP CONSTRAINT disk_full`)
 	if f.token(other) != inMemory || f.idp.Reused() != 0 {
 		t.Errorf("the other replica has another token; %d were reused", f.idp.Reused())
@@ -250,7 +250,7 @@ func TestRotatedTokenIsKeptUntilItCanBeStored(t *testing.T) {
 }
 
 // 1. The provider rotates the token, and the database goes away before it is stored.
-// 2. The claim lapses.
+// 2. The lock lapses.
 // 3. Another replica gets back first, and must leave the holder time to store.
 func TestRotatedTokenSurvivesADatabaseOutage(t *testing.T) {
 	f := newFleet(t, nil)
@@ -262,7 +262,7 @@ func TestRotatedTokenSurvivesADatabaseOutage(t *testing.T) {
 	holder.Link.Cut()
 	release()
 	must.Eventually(t, "storing has failed", func() bool { return strings.Contains(f.db.Logged(), "cannot store a new token") })
-	f.db.Exec(`UPDATE lockstep_credential.credentials SET claimed_until = now()`)
+	f.db.Exec(`UPDATE lockstep_credential.credentials SET locked_until = now()`)
 	f.join()
 	must.Eventually(t, "the other replica has acted", func() bool { return f.db.Is(`contested`) || f.idp.Reused() > 0 })
 	holder.Link.Heal()

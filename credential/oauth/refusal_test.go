@@ -77,7 +77,7 @@ func TestRefusalsCauseOneRefreshAndACooldown(t *testing.T) {
 }
 
 // 1. A replica holds a copy of the row from before the cooldown began.
-// 2. It sees a refusal, and only the claim's statement can stop it.
+// 2. It sees a refusal, and only the lock's statement can stop it.
 func TestCooldownHoldsAgainstAStaleCopy(t *testing.T) {
 	f := newFleet(t, nil)
 	m := f.connected()

@@ -28,7 +28,7 @@ type row struct {
 }
 
 const selectRows = `
-	SELECT kind, name, owner, definition || options, client_secret, token, refresh_at, failures, last_error, created_at, updated_at
+	SELECT kind, name, owner, definition, client_secret, token, refresh_at, failures, last_error, created_at, updated_at
 	FROM lockstep_credential.credentials `
 
 func read(ctx context.Context, db history.DB, key Key, lock string) (row, error) {
@@ -101,7 +101,7 @@ func (m *Manager) List(ctx context.Context) ([]Connection, error) {
 // provider. One by client credentials gets its token in the background.
 //
 // The token is deleted if the grant type, the token URL or the client id
-// changes, and for client credentials if anything that shapes it does.
+// changes, and for client credentials if its scopes or token parameters do.
 // Otherwise it is kept. It is refreshed at once if the connection is failing or
 // its default lifetime changes.
 func (m *Manager) Save(ctx context.Context, db DB, actor string, s Spec) (saved Connection, err error) {
@@ -109,11 +109,8 @@ func (m *Manager) Save(ctx context.Context, db DB, actor string, s Spec) (saved 
 		return Connection{}, err
 	}
 	s.ClientAuth, s.Scopes = cmp.Or(s.ClientAuth, AuthBasic), append([]string{}, s.Scopes...)
-	plain := s.Definition
-	plain.Options = Options{} // they have a column of their own
-	definition, err1 := json.Marshal(plain)
-	options, err2 := json.Marshal(s.Options)
-	if err := errors.Join(err1, err2); err != nil {
+	definition, err := json.Marshal(s.Definition)
+	if err != nil {
 		return Connection{}, err
 	}
 	err = pgx.BeginFunc(ctx, db, func(tx pgx.Tx) error {
@@ -142,14 +139,14 @@ func (m *Manager) Save(ctx context.Context, db DB, actor string, s Spec) (saved 
 		}
 		if _, err := tx.Exec(ctx, `
 			UPDATE lockstep_credential.credentials
-			SET owner = $3, definition = $4, client_secret = $5, options = $6, failures = 0, retry_at = NULL,
-			    refresh_at = CASE WHEN failures > 0 OR $7 AND token IS NOT NULL THEN now() ELSE refresh_at END,
+			SET owner = $3, definition = $4, client_secret = $5, failures = 0, retry_at = NULL,
+			    refresh_at = CASE WHEN failures > 0 OR $6 AND token IS NOT NULL THEN now() ELSE refresh_at END,
 			    last_error = CASE WHEN failures > 0 THEN '' ELSE last_error END
-			WHERE kind = $1 AND name = $2`, s.Kind, s.Name, s.Owner, string(definition), secret, string(options),
+			WHERE kind = $1 AND name = $2`, s.Kind, s.Name, s.Owner, string(definition), secret,
 			s.DefaultLifetimeSeconds != old.Definition.DefaultLifetimeSeconds); err != nil {
 			return err
 		}
-		// A flow does not outlast the terms on which it began.
+		// A flow does not outlast the definition under which it began.
 		if !s.keepsToken(old.Definition) || s.Issuer != old.Definition.Issuer || s.NoPKCE != old.Definition.NoPKCE {
 			if _, err := tx.Exec(ctx, `DELETE FROM lockstep_credential.flows WHERE kind = $1 AND name = $2`, s.Kind, s.Name); err != nil {
 				return err

@@ -4,20 +4,20 @@
 //
 // It needs the schema that migrations.Connections installs.
 //
-// # Claims
+// # One mint at a time
 //
 // The token, its schedule and its breaker are one row of
 // lockstep_credential.credentials; deleting the row forces a new mint. When a mint
-// is due, one replica claims the row for the policy's MintTimeout plus a margin,
+// is due, one replica locks the row for the policy's MintTimeout plus a margin,
 // which is a fifth of the timeout and at least a second.
 //
 //   - If the holder is killed or paused, another replica takes over one more
-//     margin after the claim lapses: 14 seconds in all by default.
+//     margin after the lock lapses: 14 seconds in all by default.
 //   - A paused holder that resumes does not start its mint, and cannot overwrite
 //     a newer token.
 //   - If the caller leaves, or Close is called, the mint is finished and stored.
 //   - If the new token cannot be stored, the holder logs at ERROR, keeps it in
-//     memory and retries, renewing its claim if it can. Close waits up to 20
+//     memory and retries, renewing its lock if it can. Close waits up to 20
 //     seconds for that.
 //   - If the issuer is down, the fleet counts failures together and sends one probe.
 //

@@ -152,8 +152,8 @@ func TestBreakerIsShared(t *testing.T) {
 	settled(6, "open", "half_open", "open", "half_open", "closed")
 }
 
-// 1. A replica claims and mints t2, and is paused before it can store.
-// 2. Its claim lapses; another replica mints and stores t3.
+// 1. A replica takes the lock and mints t2, and is paused before it can store.
+// 2. Its lock lapses; another replica mints and stores t3.
 // 3. The first resumes, and must not overwrite t3.
 func TestPausedHolderNeitherBlocksNorOverwrites(t *testing.T) {
 	t.Parallel()
@@ -180,8 +180,8 @@ func TestPausedHolderNeitherBlocksNorOverwrites(t *testing.T) {
 	}
 }
 
-// 1. A replica claims, and is paused before it mints.
-// 2. Its claim lapses; another replica mints t2.
+// 1. A replica takes the lock, and is paused before it mints.
+// 2. Its lock lapses; another replica mints t2.
 // 3. The first resumes, and must not mint from the token that it read.
 func TestHolderPausedBeforeMintingDoesNotMint(t *testing.T) {
 	t.Parallel()
@@ -190,12 +190,12 @@ func TestHolderPausedBeforeMintingDoesNotMint(t *testing.T) {
 	paused := join(t, db, i, cfg)
 	resume := make(chan struct{})
 	paused.AfterQuery.Store(new(func(sql string) {
-		if strings.Contains(sql, "RETURNING contested") && db.Is(`claim IS NOT NULL`) {
+		if strings.Contains(sql, "RETURNING contested") && db.Is(`lock_id IS NOT NULL`) {
 			<-resume
 		}
 	}))
 	db.MakeDue()
-	must.Eventually(t, "the row is claimed", func() bool { return db.Is(`claim IS NOT NULL`) })
+	must.Eventually(t, "the row is locked", func() bool { return db.Is(`lock_id IS NOT NULL`) })
 	join(t, db, i, cfg).comesToServe(t, "t2")
 	close(resume)
 	paused.Close()

@@ -12,7 +12,6 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/iam/shape"
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/jwttest"
-	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/sharedata"
 )
 
@@ -155,13 +154,4 @@ func (p prober) denies(op iam.Operation, resource string, keys map[string]bool) 
 	}
 	_, err := p.service.Invoke(p.t.Context(), op, caller, p.parameter(shape.Field{Type: shape.Object, Fields: op.Params}))
 	return strings.Contains(fmt.Sprint(err), "is not authorized to perform")
-}
-
-// An installation that the release made keeps the key on every call, until it is switched over.
-func TestTheBoundaryKeyUnderTheOriginalRules(t *testing.T) {
-	t.Parallel()
-	f := fleettest.Start(t, fleettest.Options{Replicas: 1})
-	f.SQL(t, `UPDATE lockstep_iam.installation SET aws_rules = false`)
-	op, _ := iam.Find("CreateAccessKey")
-	must.Equal(t, "denied", newProber(newAccount(t, f), "", "").denies(op, "*", map[string]bool{"iam:permissionsboundary": true}), true)
 }

@@ -104,7 +104,7 @@ func TestTwoOperatorsCannotDeleteBoth(t *testing.T) {
 	t.Parallel()
 	f := fleet{fleettest.Start(t, fleettest.Options{Replicas: 1}), t}
 	for _, targets := range [][2]string{{"a", "b"}, {"b", "a"}} { // themselves, and each other
-		hash := pgtest.Value[string](t, f.Pool, `WITH old AS (DELETE FROM lockstep_iam.operators RETURNING password_hash) SELECT min(password_hash) FROM old`)
+		hash := pgtest.Value[string](t, f.Pool, `WITH old AS (DELETE FROM lockstep_iam.operators RETURNING hashed_password) SELECT min(hashed_password) FROM old`)
 		f.SQL(t, `INSERT INTO lockstep_iam.operators VALUES ('a', $1), ('b', $1)`, hash)
 		f.Confirm(t)
 		tx := pgtest.Begin(t, f.Pool, `LOCK lockstep_iam.audit IN SHARE MODE`)

@@ -192,19 +192,6 @@ func TestOIDCRevocation(t *testing.T) {
 		refusedAs(f.t, "InvalidIdentityToken", <-done)
 	})
 
-	run("sessions whose origin was not recorded", func(f fleet) {
-		erin, frank := f.hold(p.token("erin", "")), f.hold(p.token("frank", "f"))
-		f.SQL(f.t, `UPDATE lockstep_iam.sessions SET web_issuer = NULL, web_subject = NULL, web_session_id = NULL WHERE web_subject IN ('erin', 'frank')`)
-		third, err := sts.NewFromConfig(f.Replicas[0].AWS(erin.sessions[1])).AssumeRole(f.t.Context(), &sts.AssumeRoleInput{RoleArn: new(webRole), RoleSessionName: new("third")})
-		must.OK(f.t, err)
-		f.revokeOIDC(p, "subject", "erin")
-		f.holds(401, erin)
-		f.Expect(f.t, 401, credentials(third.Credentials), "rules:Get", anyRule)
-		f.Expect(f.t, 200, frank.sessions[0], "rules:Get", anyRule)
-		f.revokeOIDC(p, "session_id", "f")
-		f.holds(401, frank)
-	})
-
 	run("bad requests", func(f fleet) {
 		for body, want := range map[string]string{
 			`{"issuer": "%s"}`: "exactly one",

@@ -14,7 +14,7 @@ type AuditEntry struct {
 	OccurredAt time.Time `json:"occurred_at"`
 	Actor      string    `json:"actor"`
 	// Credential and SourceIP are missing where there was no request, and from the
-	// rows of earlier releases.
+	// rows that format 1 wrote.
 	Credential string            `json:"credential,omitempty"`
 	SourceIP   netip.Addr        `json:"source_ip,omitzero"`
 	Action     string            `json:"action"`

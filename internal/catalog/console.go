@@ -26,7 +26,7 @@ func (q Queries) ConsoleSession(ctx context.Context, tokenSHA256 []byte) (string
 	row, err := one[struct{ Name string }](ctx, q, errNoConsoleSession, `
 		SELECT o.name FROM lockstep_iam.console_sessions s JOIN lockstep_iam.operators o ON o.name = s.operator
 		WHERE s.token_sha256 = $1 AND s.expires_at > now()
-		  AND s.password_sha256 = sha256(convert_to(o.password_hash, 'UTF8'))`, tokenSHA256)
+		  AND s.password_sha256 = sha256(convert_to(o.hashed_password, 'UTF8'))`, tokenSHA256)
 	return row.Name, err
 }
 

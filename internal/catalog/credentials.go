@@ -39,7 +39,7 @@ func (q Queries) Credentials(ctx context.Context, accessKeyIDs []string, found f
 	)
 	rows, _ := q.db.Query(ctx, `
 		SELECT s.access_key_id, `+refColumns+`, true, s.secret, s.name, s.token_sha256, s.issued_at, s.expires_at, s.context::text
-		FROM lockstep_iam.sessions s JOIN lockstep_iam.identities i ON i.id = s.role_id AND i.kind <> 'group'
+		FROM lockstep_iam.sessions s JOIN lockstep_iam.identities i ON i.id = s.owner_id AND i.kind <> 'group'
 		WHERE s.access_key_id = `+wanted+`
 		UNION ALL
 		SELECT k.id, `+refColumns+`, k.active, k.secret, '', NULL, k.created_at, k.created_at, ''
@@ -93,5 +93,5 @@ func (q Queries) SessionData(ctx context.Context, accessKeyIDs []string) ([]Sess
 				SELECT named, m.arn, m.document FROM unnest(s.policy_ids) named
 				LEFT JOIN LATERAL (SELECT * FROM `+managedDocuments+` m WHERE id = named OFFSET 0) m ON true
 			) g)
-		FROM lockstep_iam.sessions s JOIN lockstep_iam.identities i ON i.id = s.role_id WHERE s.access_key_id = `+wanted, accessKeyIDs)
+		FROM lockstep_iam.sessions s JOIN lockstep_iam.identities i ON i.id = s.owner_id WHERE s.access_key_id = `+wanted, accessKeyIDs)
 }

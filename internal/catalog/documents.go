@@ -6,23 +6,10 @@ import (
 	"github.com/jackc/pgx/v5"
 )
 
-// AWSRules reports whether the installation follows AWS where the first release did not.
-func (q Queries) AWSRules(ctx context.Context) (on bool, err error) {
-	err = q.db.QueryRow(ctx, `SELECT EXISTS (SELECT FROM lockstep_iam.installation WHERE aws_rules)`).Scan(&on)
-	return on, err
-}
-
-// SetAWSRules sets what AWSRules reports.
-func (q Queries) SetAWSRules(ctx context.Context, on bool) error {
-	_, err := q.db.Exec(ctx, `UPDATE lockstep_iam.installation SET aws_rules = $1`, on)
-	return err
-}
-
 // StoredDocument is a policy's text, and where it is kept.
 type StoredDocument struct {
 	// Kind is managed, inline, trust or scope.
-	Kind      string
-	AccountID string
+	Kind string
 	// Holder is the ARN of the policy, user, group or role, or a token scope's name.
 	Holder string
 	// Name is a managed policy's version, or an inline policy's name.
@@ -35,17 +22,17 @@ func (q Queries) StoredDocuments(ctx context.Context, found func(StoredDocument)
 	const arn = `'arn:aws:iam::' || i.account_id || ':' || i.kind || i.path || i.name`
 	var d StoredDocument
 	rows, _ := q.db.Query(ctx, `
-		SELECT 'managed', p.account_id, 'arn:aws:iam::' || p.account_id || ':policy' || p.path || p.name, 'v' || v.version, v.document
+		SELECT 'managed', 'arn:aws:iam::' || p.account_id || ':policy' || p.path || p.name, 'v' || v.version, v.document
 		FROM lockstep_iam.policies p JOIN lockstep_iam.policy_versions v ON v.policy_id = p.id
 		UNION ALL
-		SELECT 'inline', i.account_id, `+arn+`, p.name, p.document
+		SELECT 'inline', `+arn+`, p.name, p.document
 		FROM lockstep_iam.identities i JOIN lockstep_iam.inline_policies p ON p.identity_id = i.id
 		UNION ALL
-		SELECT 'trust', i.account_id, `+arn+`, '', i.trust_policy FROM lockstep_iam.identities i WHERE i.kind = 'role'
+		SELECT 'trust', `+arn+`, '', i.trust_policy FROM lockstep_iam.identities i WHERE i.kind = 'role'
 		UNION ALL
-		SELECT 'scope', '', name, '', policy FROM lockstep_iam.token_scopes
-		ORDER BY 3, 4`)
-	_, err := pgx.ForEachRow(rows, []any{&d.Kind, &d.AccountID, &d.Holder, &d.Name, &d.Document}, func() error {
+		SELECT 'scope', name, '', policy FROM lockstep_iam.token_scopes
+		ORDER BY 2, 3`)
+	_, err := pgx.ForEachRow(rows, []any{&d.Kind, &d.Holder, &d.Name, &d.Document}, func() error {
 		found(d)
 		return nil
 	})

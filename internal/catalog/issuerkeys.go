@@ -38,7 +38,7 @@ const (
 // OIDCIssuers returns every issuer that has a record.
 func (q Queries) OIDCIssuers(ctx context.Context) ([]OIDCIssuer, error) {
 	return list[OIDCIssuer](ctx, q, `
-		SELECT issuer, document, version, dropped, unchecked, pruned_until, (
+		SELECT issuer, document, version, dropped_version, unchecked, pruned_until, (
 			SELECT json_agg(json_build_object('Document', encode(h.document, 'base64'), 'Drop', is_drop,
 				'ChangedAge', date_part('epoch', now() - changed_at), 'FetchedAge', date_part('epoch', now() - fetched_at)) ORDER BY h.version)
 			FROM lockstep_iam.oidc_key_history h WHERE h.issuer = k.issuer)
@@ -51,7 +51,7 @@ func (q Queries) PublishIssuerKeys(ctx context.Context, issuer string, base int6
 	_, err := q.db.Exec(ctx, `
 		INSERT INTO lockstep_iam.oidc_issuers AS k (issuer, document, version) VALUES ($1, $3, `+firstVersion+`)
 		ON CONFLICT (issuer) DO UPDATE SET document = excluded.document, version = `+nextVersion+`,
-			dropped = CASE WHEN k.unchecked THEN `+nextVersion+` ELSE k.dropped END, unchecked = false
+			dropped_version = CASE WHEN k.unchecked THEN `+nextVersion+` ELSE k.dropped_version END, unchecked = false
 		WHERE k.version = $2`, issuer, base, document)
 	return err
 }
@@ -66,10 +66,10 @@ func (q Queries) RecordIssuerFetch(ctx context.Context, issuer string, version i
 // With a nil document the last one stands, unchecked, until the next is published.
 func (q Queries) DropIssuerKeys(ctx context.Context, issuer string, document []byte) error {
 	_, err := q.db.Exec(ctx, `
-		INSERT INTO lockstep_iam.oidc_issuers AS k (issuer, document, version, dropped, unchecked)
+		INSERT INTO lockstep_iam.oidc_issuers AS k (issuer, document, version, dropped_version, unchecked)
 		VALUES ($1, $2::bytea, `+firstVersion+`, `+firstVersion+`, $2 IS NULL)
 		ON CONFLICT (issuer) DO UPDATE SET document = coalesce(excluded.document, k.document),
-			version = `+nextVersion+`, dropped = `+nextVersion+`, unchecked = excluded.unchecked`, issuer, document)
+			version = `+nextVersion+`, dropped_version = `+nextVersion+`, unchecked = excluded.unchecked`, issuer, document)
 	return err
 }
 

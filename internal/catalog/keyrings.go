@@ -18,7 +18,7 @@ import (
 // with the catalog's own.
 type Keyholder struct {
 	ID string
-	// Declared is false of a replica of an earlier release and of a program that uses
+	// Declared is false of a replica that is still starting and of a program that uses
 	// only the library. Nothing is known of their keys.
 	Declared bool
 	// Opens reports that it has the catalog's current key, and Seals that it seals with it.

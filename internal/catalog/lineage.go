@@ -71,7 +71,7 @@ const known = `, known AS (
 	LEFT JOIN LATERAL (SELECT * FROM lockstep_iam.lineage WHERE id = f.id OFFSET 0) l ON true
 	LEFT JOIN LATERAL (SELECT * FROM lockstep_iam.access_keys WHERE id = f.id OFFSET 0) k ON true
 	LEFT JOIN LATERAL (SELECT * FROM lockstep_iam.sessions WHERE access_key_id = f.id OFFSET 0) s ON true
-	LEFT JOIN LATERAL (SELECT * FROM lockstep_iam.identities WHERE id = coalesce(k.user_id, s.role_id) OFFSET 0) i ON true)`
+	LEFT JOIN LATERAL (SELECT * FROM lockstep_iam.identities WHERE id = coalesce(k.user_id, s.owner_id) OFFSET 0) i ON true)`
 
 // Key finds a key, or any trace of one that is gone.
 func (q Queries) Key(ctx context.Context, id string) (Key, error) {
@@ -107,7 +107,7 @@ func (q Queries) Changed(ctx context.Context, id string) (Part[Activity], error)
 }
 
 // Untraced returns the changes that the owners of a key and of its descendants made
-// through an earlier release, which does not record with which credential.
+// under format 1, whose audit rows do not name the credential.
 func (q Queries) Untraced(ctx context.Context, key Key) (Part[Activity], error) {
 	return part[Activity](ctx, q, family+known+`, found AS (
 		SELECT owner AS name, `+activity+`
@@ -138,7 +138,7 @@ func (q Queries) SignedBy(ctx context.Context, id string) error {
 
 // RevokeKey deactivates a key or deletes a session, with all its descendants or only
 // with the session and federation tokens that cannot outlive it. It returns those that
-// were active. Both are changes that earlier releases enforce.
+// were active.
 func (q Queries) RevokeKey(ctx context.Context, id string, descendants bool) (Part[Key], error) {
 	if _, err := q.db.Exec(ctx, `SELECT pg_advisory_xact_lock($1)`, signersLock); err != nil {
 		return Part[Key]{}, fmt.Errorf("wait for signed changes: %w", err)

@@ -27,7 +27,7 @@ func sealedColumns() []sealedColumn {
 	columns := []sealedColumn{
 		keyCheck,
 		{"lockstep_iam.access_keys", "secret", `'access-key/' || id || '/' || user_id`},
-		{"lockstep_iam.sessions", "secret", `'access-key/' || access_key_id || '/' || role_id`},
+		{"lockstep_iam.sessions", "secret", `'access-key/' || access_key_id || '/' || owner_id`},
 		{"lockstep_iam.signing_keys", "private_key", `'` + signingKeyBinding + `' || id`},
 	}
 	for _, c := range seal.OutboundColumns {
@@ -47,12 +47,12 @@ func (c *Catalog) CheckMasterKey(ctx context.Context) error {
 	for _, col := range sealedColumns() {
 		rows, _ := c.db.Query(ctx, fmt.Sprintf(`SELECT DISTINCT substring(%[2]s FOR %[3]d) FROM %[1]s WHERE length(%[2]s) > %[3]d`,
 			col.Table, col.Column, seal.MarkSize))
-		marks, err := pgx.CollectRows(rows, pgx.RowTo[[]byte])
+		keyIDs, err := pgx.CollectRows(rows, pgx.RowTo[[]byte])
 		if err != nil {
 			return fmt.Errorf("check the master key: %w", err)
 		}
-		for _, mark := range marks {
-			if err := c.keys.Holds(mark); err != nil {
+		for _, keyID := range keyIDs {
+			if err := c.keys.Holds(keyID); err != nil {
 				return wrongMasterKey(fmt.Errorf("%s: %w", col.Table, err))
 			}
 		}

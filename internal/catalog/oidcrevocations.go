@@ -55,39 +55,6 @@ func (q Queries) NoteLogout(ctx context.Context, id []byte, expiresAt time.Time)
 	return tag.RowsAffected() > 0, err
 }
 
-// EndReleasedWebSessions deletes the sessions that a subject of an issuer, or with
-// an empty subject any, obtained directly or by chaining through a replica of the
-// first release, and counts them. Only the audit trail says whose those are. It
-// names a chain's links by role and session name, so a namesake's children go too.
-func (q Queries) EndReleasedWebSessions(ctx context.Context, issuer, subject string) (total int64, err error) {
-	var present bool
-	if err := q.db.QueryRow(ctx, `SELECT EXISTS (SELECT FROM lockstep_iam.sessions WHERE web_issuer IS NULL)`).Scan(&present); err != nil || !present {
-		return 0, err
-	}
-	holder := `left(actor, 256) = left($1, 256) AND actor = $1`
-	if subject == "" {
-		holder = `starts_with(actor, $1)`
-	}
-	const sessionARN = `'arn:aws:sts::' || split_part(target, ':', 5) || ':assumed-role/' || split_part(target, '/', -1) || '/' || (detail->>'session_name')`
-	// Deleting a parent waits for a child that is being issued, which the next round sees.
-	for {
-		tag, err := q.db.Exec(ctx, `
-			WITH RECURSIVE exchanges AS (
-				SELECT target, detail FROM lockstep_iam.audit WHERE action = 'AssumeRoleWithWebIdentity' AND `+holder+`
-			), links (arn) AS (
-				SELECT `+sessionARN+` FROM exchanges
-				UNION SELECT `+sessionARN+` FROM links JOIN lockstep_iam.audit ON left(actor, 256) = arn AND action = 'AssumeRole'
-			)
-			DELETE FROM lockstep_iam.sessions WHERE web_issuer IS NULL AND access_key_id IN (
-				SELECT detail->>'access_key_id' FROM exchanges
-				UNION ALL SELECT detail->>'access_key_id' FROM links JOIN lockstep_iam.audit ON left(actor, 256) = arn AND action = 'AssumeRole')`,
-			issuer+"#"+subject)
-		if total += tag.RowsAffected(); err != nil || tag.RowsAffected() == 0 {
-			return total, err
-		}
-	}
-}
-
 // pruneMargin allows for replicas whose clocks are behind the database's.
 const pruneMargin = `interval '1 hour'`
 

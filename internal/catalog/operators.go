@@ -18,19 +18,19 @@ func noOperator(name string) error { return apierr.NotFound("The operator %s can
 // CreateOperator stores an operator.
 func (q Queries) CreateOperator(ctx context.Context, o Operator) error {
 	return q.change(ctx, apierr.Exists("The operator %s already exists.", o.Name), `
-		INSERT INTO lockstep_iam.operators (name, password_hash) VALUES ($1, $2) ON CONFLICT DO NOTHING`,
+		INSERT INTO lockstep_iam.operators (name, hashed_password) VALUES ($1, $2) ON CONFLICT DO NOTHING`,
 		o.Name, o.PasswordHash)
 }
 
 // Operator finds an operator by name.
 func (q Queries) Operator(ctx context.Context, name string) (Operator, error) {
 	return one[Operator](ctx, q, noOperator(name),
-		`SELECT name, password_hash FROM lockstep_iam.operators WHERE name = $1`, name)
+		`SELECT name, hashed_password FROM lockstep_iam.operators WHERE name = $1`, name)
 }
 
 // Operators finds operators by name.
 func (q Queries) Operators(ctx context.Context, names []string) ([]Operator, error) {
-	return list[Operator](ctx, q, `SELECT name, password_hash FROM lockstep_iam.operators WHERE name = ANY ($1)`, names)
+	return list[Operator](ctx, q, `SELECT name, hashed_password FROM lockstep_iam.operators WHERE name = ANY ($1)`, names)
 }
 
 // OperatorNames pages through the operators.
@@ -63,11 +63,11 @@ func (q Queries) DeleteOperator(ctx context.Context, name string) error {
 // SetPassword replaces an operator's password hash.
 func (q Queries) SetPassword(ctx context.Context, o Operator) error {
 	return q.change(ctx, noOperator(o.Name),
-		`UPDATE lockstep_iam.operators SET password_hash = $2 WHERE name = $1`, o.Name, o.PasswordHash)
+		`UPDATE lockstep_iam.operators SET hashed_password = $2 WHERE name = $1`, o.Name, o.PasswordHash)
 }
 
-// ClaimDefaultAccount records the default account. It succeeds once in a database's life.
-func (q Queries) ClaimDefaultAccount(ctx context.Context, id string) error {
+// InitDefaultAccount records the default account. It succeeds once in a database's life.
+func (q Queries) InitDefaultAccount(ctx context.Context, id string) error {
 	return q.change(ctx, apierr.Exists("This database is already initialised, and its credentials are shown only once. `lockstep reset-password` replaces a lost password."),
 		`UPDATE lockstep_iam.installation SET default_account_id = $1 WHERE default_account_id IS NULL`, id)
 }

@@ -46,12 +46,10 @@ func (q Queries) CreateSession(ctx context.Context, s Session) (c TemporaryCrede
 	c = TemporaryCredential{AccessKeyID: newID("ASIA", 20), Secret: newSecretAccessKey(), Token: rand.Text() + rand.Text()}
 	hash := sha256.Sum256([]byte(c.Token))
 	err = q.db.QueryRow(ctx, `
-		INSERT INTO lockstep_iam.sessions (access_key_id, role_id, name, secret, token_sha256, policy, policy_ids, tags, context, expires_at,
+		INSERT INTO lockstep_iam.sessions (access_key_id, owner_id, name, secret, token_sha256, policy, policy_ids, tags, context, expires_at,
 			parent_id, web_issuer, web_subject, web_session_id, web_token)
 		VALUES ($1, $2, $3, $4, $5, nullif($6, ''), coalesce($7, '{}'::text[]), coalesce($8, '{}'::jsonb), coalesce($9, '{}'::jsonb),
-			date_trunc('second', now()) + $10::interval, nullif($11, ''),
-			-- If the first release issued its parent, its origin is unknown too.
-			(SELECT $12::text WHERE NOT EXISTS (SELECT FROM lockstep_iam.sessions WHERE access_key_id = $11 AND web_issuer IS NULL)), $13, $14, $15)
+			date_trunc('second', now()) + $10::interval, nullif($11, ''), $12, $13, $14, $15)
 		RETURNING expires_at`,
 		c.AccessKeyID, s.OwnerID, s.Name, q.keys.Seal([]byte(c.Secret), secretBinding(c.AccessKeyID, s.OwnerID)), hash[:],
 		s.Policy, s.PolicyIDs, s.Tags, s.Context, s.Duration,
@@ -102,7 +100,7 @@ func (q Queries) AccountOfKey(ctx context.Context, id string) (string, error) {
 	row, err := one[struct{ ID string }](ctx, q, noAccessKey(id), `
 		SELECT account_id FROM lockstep_iam.identities WHERE id IN (
 			SELECT user_id FROM lockstep_iam.access_keys WHERE id = $1
-			UNION ALL SELECT role_id FROM lockstep_iam.sessions WHERE access_key_id = $1)`, id)
+			UNION ALL SELECT owner_id FROM lockstep_iam.sessions WHERE access_key_id = $1)`, id)
 	return row.ID, err
 }
 

@@ -22,13 +22,13 @@ type ServiceToken struct {
 	Revocation
 }
 
-const selectServiceTokens = `SELECT id, service_account_id, coalesce(parent_id, ''), key_id, last_four, issued_at, expires_at,
+const selectServiceTokens = `SELECT id, service_account_id, coalesce(parent_id, ''), signing_key_id, last_four, issued_at, expires_at,
 	revoked_at, revoked_by, revoke_reason FROM lockstep_iam.service_tokens `
 
 // AddServiceToken records a token, without which it does not work.
 func (q Queries) AddServiceToken(ctx context.Context, t ServiceToken) error {
 	_, err := q.db.Exec(ctx, `
-		INSERT INTO lockstep_iam.service_tokens (id, service_account_id, parent_id, key_id, last_four, issued_at, expires_at)
+		INSERT INTO lockstep_iam.service_tokens (id, service_account_id, parent_id, signing_key_id, last_four, issued_at, expires_at)
 		VALUES ($1, $2, nullif($3, ''), $4, $5, $6, $7)`,
 		t.ID, t.ServiceAccountID, t.ParentID, t.KeyID, t.LastFour, t.IssuedAt, t.ExpiresAt)
 	return err
@@ -60,8 +60,8 @@ type TokenStanding struct {
 // TokenStandings finds tokens by their jti.
 func (q Queries) TokenStandings(ctx context.Context, ids []string) ([]TokenStanding, error) {
 	return list[TokenStanding](ctx, q, `
-		SELECT t.id, t.key_id, t.expires_at,
-		       t.revoked_at IS NULL AND a.revoked_at IS NULL AND t.key_id IN (SELECT id FROM lockstep_iam.signing_keys),
+		SELECT t.id, t.signing_key_id, t.expires_at,
+		       t.revoked_at IS NULL AND a.revoked_at IS NULL AND t.signing_key_id IN (SELECT id FROM lockstep_iam.signing_keys),
 		       a.id, a.account_id, a.name, a.metadata::text, a.scope, s.name IS NOT NULL, coalesce(s.policy, ''),
 		       coalesce(a.user_id, ''), coalesce(i.account_id, ''), coalesce(i.name, ''), coalesce(i.path, '')
 		FROM lockstep_iam.service_tokens t JOIN lockstep_iam.service_accounts a ON a.id = t.service_account_id
@@ -119,7 +119,7 @@ func (c *Catalog) PruneServiceTokens(ctx context.Context) (int64, error) {
 	if err == nil {
 		_, err = c.deleteInBatches(ctx, "lockstep_iam.signing_keys", `
 			SELECT id FROM lockstep_iam.signing_keys WHERE private_key IS NULL
-			EXCEPT SELECT key_id FROM lockstep_iam.service_tokens WHERE expires_at > now() - interval '1 minute'`)
+			EXCEPT SELECT signing_key_id FROM lockstep_iam.service_tokens WHERE expires_at > now() - interval '1 minute'`)
 	}
 	return removed, err
 }

@@ -67,7 +67,7 @@ func (q Queries) RetireSigningKey(ctx context.Context) error {
 func (q Queries) RevokeRetiredSigningKeys(ctx context.Context, r Revocation) (int64, error) {
 	tag, err := q.db.Exec(ctx, `
 		WITH deleted AS (DELETE FROM lockstep_iam.signing_keys WHERE private_key IS NULL RETURNING id)
-		UPDATE lockstep_iam.service_tokens `+setRevoked+` WHERE revoked_at IS NULL AND key_id IN (SELECT id FROM deleted)`,
+		UPDATE lockstep_iam.service_tokens `+setRevoked+` WHERE revoked_at IS NULL AND signing_key_id IN (SELECT id FROM deleted)`,
 		r.RevokedBy, r.Reason)
 	return tag.RowsAffected(), err
 }

@@ -85,19 +85,7 @@ func (a *app) auditPage(ctx context.Context, q admin.AuditQuery) (admin.AuditPag
 		"account_id": {q.AccountID}, "credential": {q.Credential}, "include": {q.Include}, "actor": {q.Actor}, "action": {q.Action},
 		"since": {q.Since}, "until": {q.Until}, "before": {fmt.Sprint(q.Before)}, "limit": {fmt.Sprint(q.Limit)},
 	}
-	page, err := get[struct {
-		Data []catalog.AuditEntry
-		More *bool
-	}](ctx, a, "/management/audit?"+query.Encode())
-	switch {
-	case err != nil:
-		return admin.AuditPage{}, err
-	case page.More != nil:
-		return admin.AuditPage{Data: page.Data, More: *page.More}, nil
-	case q.Credential+q.Include+q.Actor+q.Action+q.Since+q.Until != "" || q.AccountID == admin.DefaultAccountAlias:
-		return admin.AuditPage{}, errors.New("a replica of an earlier release answered, which ignores that filter; give --endpoint an upgraded one")
-	}
-	return admin.AuditPage{Data: page.Data, More: len(page.Data) == q.Limit}, nil
+	return get[admin.AuditPage](ctx, a, "/management/audit?"+query.Encode())
 }
 
 func (a *app) printAudit(entries []catalog.AuditEntry, first bool) error {

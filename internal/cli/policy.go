@@ -59,7 +59,7 @@ elements are refused.`,
 		},
 	})
 	cmd.Long = policyHelp
-	cmd.AddCommand(a.asClients(a.storedPolicyCommands())...)
+	cmd.AddCommand(a.asClients([]*cobra.Command{a.policyReviewCommand()})...)
 	return []*cobra.Command{cmd}
 }
 

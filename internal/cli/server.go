@@ -22,6 +22,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/server"
 	"github.com/lockstep-cache/lockstep/internal/server/config"
 	"github.com/lockstep-cache/lockstep/internal/server/telemetry"
+	"github.com/lockstep-cache/lockstep/migrations"
 )
 
 // serverCommands are those that read a replica's settings.
@@ -47,8 +48,8 @@ func (a *app) settings(listen string) (config.Config, error) {
 }
 
 func (a *app) warnOfVariables(*cobra.Command, []string) {
-	for _, slip := range config.Slips(a.Environ) {
-		a.warn(slip)
+	for _, warning := range config.Slips(a.Environ) {
+		a.warn(warning)
 	}
 }
 
@@ -90,16 +91,23 @@ func (a *app) initCommand() *cobra.Command {
 }
 
 func (a *app) migrateCommand() *cobra.Command {
-	return command("migrate", "Bring the database's schema up to date", 0, func(ctx context.Context, _ []string) error {
+	var acceptWiderTrust bool
+	cmd := command("migrate", "Bring the database's schema up to date", 0, func(ctx context.Context, _ []string) error {
 		cfg, err := a.settings("")
 		if err != nil {
 			return err
 		}
-		if err := server.Migrate(ctx, cfg); err != nil {
+		var consents []migrations.Consent
+		if acceptWiderTrust {
+			consents = append(consents, migrations.AcceptWiderTrust)
+		}
+		if err := server.Migrate(ctx, cfg, consents...); err != nil {
 			return err
 		}
 		return show(a, status{"migrated"}, func(t table) { t.row("The schema is up to date.") })
 	})
+	cmd.Flags().BoolVar(&acceptWiderTrust, "accept-wider-trust", false, "upgrade although the policies that the refusal listed will allow more")
+	return cmd
 }
 
 type status struct {
@@ -117,8 +125,8 @@ func (a *app) serveCommand() *cobra.Command {
 			cfg.Log.Format = "json"
 		}
 		log := telemetry.NewLogger(a.Stderr, cfg.Log.Format, cfg.Log.Level)
-		for _, slip := range config.Slips(a.Environ) {
-			log.Warn(slip)
+		for _, warning := range config.Slips(a.Environ) {
+			log.Warn(warning)
 		}
 		if err != nil {
 			return err

@@ -33,7 +33,7 @@ type control struct {
 	Token string `json:"token"`
 }
 
-// An order is an action that somebody waits for. done has room for the outcome.
+// An order is an action that somebody waits for. done is buffered for the outcome.
 type order struct {
 	action Action
 	done   chan<- error
@@ -82,7 +82,7 @@ func Ask(ctx context.Context, dir string, action Action) error {
 	}
 	var i info
 	if json.Unmarshal(text, &i) != nil || i.Control.URL == "" {
-		return fmt.Errorf("%s is damaged, or was written by an earlier release; start `lockstep dev` again", path)
+		return fmt.Errorf("%s is damaged; start `lockstep dev` again", path)
 	}
 	request, err := http.NewRequestWithContext(ctx, http.MethodPost, i.Control.URL+"/postgres/"+string(action), nil)
 	if err != nil {

@@ -91,7 +91,7 @@ func run(ctx context.Context, o Options) error {
 	if err != nil {
 		return err
 	}
-	if err := dir.state.Witnesses[credentials.AccountID].bury(ctx, databaseURL, o.Out); err != nil {
+	if err := dir.state.Witnesses[credentials.AccountID].forgetLastRun(ctx, databaseURL, o.Out); err != nil {
 		return err
 	}
 	f, err := newFleet(dir, settings, "http://"+front.Addr().String(), databaseURL, o.Replicas)

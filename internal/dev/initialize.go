@@ -7,7 +7,6 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
-	"github.com/lockstep-cache/lockstep/internal/server"
 	"github.com/lockstep-cache/lockstep/internal/server/config"
 )
 
@@ -26,7 +25,7 @@ func initialize(ctx context.Context, dir *folder, databaseURL string) (none admi
 	}
 	cfg := config.Default()
 	cfg.DatabaseURL, cfg.MasterKey = databaseURL, dir.state.MasterKey
-	store, err := server.OpenStore(ctx, cfg)
+	store, err := openStore(ctx, cfg)
 	if err != nil {
 		return none, err
 	}

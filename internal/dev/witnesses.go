@@ -46,10 +46,10 @@ func (w witnessList) forget(ctx context.Context, databaseURL string, deadSince t
 	return gone, err
 }
 
-// bury forgets the list of an earlier run, however that ended.
-func (w witnessList) bury(ctx context.Context, databaseURL string, out io.Writer) error {
-	if !poll(ctx, handoverTime, func() bool { return len(w.listening()) < witnessMajority }) {
-		return fmt.Errorf("the replicas of an earlier run still listen at %s; end those processes first", strings.Join(w.listening(), ", "))
+// forgetLastRun drops the list of an earlier run, however that run ended.
+func (w witnessList) forgetLastRun(ctx context.Context, databaseURL string, out io.Writer) error {
+	if !poll(ctx, handoverTime, func() bool { return len(listening(w)) < witnessMajority }) {
+		return fmt.Errorf("the replicas of an earlier run still listen at %s; end those processes first", strings.Join(listening(w), ", "))
 	}
 	for deadSince, first := time.Now(), true; ; first = false {
 		if gone, err := w.forget(ctx, databaseURL, deadSince); err != nil {
@@ -64,8 +64,9 @@ func (w witnessList) bury(ctx context.Context, databaseURL string, out io.Writer
 	}
 }
 
-func (w witnessList) listening() (urls []string) {
-	for _, url := range w {
+// listening returns those of the given URLs that accept a connection.
+func listening(candidates []string) (urls []string) {
+	for _, url := range candidates {
 		if conn, err := net.DialTimeout("tcp", strings.TrimPrefix(url, "http://"), time.Second); err == nil {
 			conn.Close()
 			urls = append(urls, url)

@@ -77,7 +77,7 @@ func (s *Server) joinFleet(ctx context.Context) error {
 	}
 	s.member = m
 	s.onClose(m.Close)
-	s.warnOfSlips(ctx)
+	s.warnOfMistakes(ctx)
 	s.run = &ops.Runner{
 		Catalog: m.Catalog, Auth: m.Auth, Bearer: m.Bearer, Node: m.Node, Logger: s.log,
 		Tracer: s.telemetry.Tracers.Tracer("github.com/lockstep-cache/lockstep/internal/ops"),

@@ -15,7 +15,6 @@ func (s *Server) startJobs(op operations) error {
 		return err
 	}
 	s.onClose(scheduler.Close)
-	s.indexAudit()
 	db := s.store.Catalog
 	scheduler.Every("sessions", 5*time.Minute, op.iam.PruneSessions)
 	scheduler.Every("console_sessions", 15*time.Minute, db.PruneConsole)

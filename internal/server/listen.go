@@ -42,6 +42,9 @@ type port struct {
 }
 
 func (s *Server) openMainListener(ctx context.Context) (err error) {
+	if s.main != nil { // The replica has been waiting to upgrade the database.
+		return nil
+	}
 	if s.cfg.TLS.CertFile != "" {
 		cert, err := watchCertificate(s.cfg.TLS, s.log)
 		if err != nil {
@@ -109,15 +112,18 @@ func (s *Server) serve() {
 	s.failed = make(chan error, len(s.ports))
 	for _, p := range s.ports {
 		go func() {
-			serve := p.server.Serve
-			if s.tls != nil {
-				serve = func(l net.Listener) error { return p.server.ServeTLS(l, "", "") }
-			}
-			if err := serve(p.listener); !errors.Is(err, http.ErrServerClosed) {
+			if err := s.serveOn(p); !errors.Is(err, http.ErrServerClosed) {
 				s.failed <- err
 			}
 		}()
 	}
+}
+
+func (s *Server) serveOn(p port) error {
+	if s.tls != nil {
+		return p.server.ServeTLS(p.listener, "", "")
+	}
+	return p.server.Serve(p.listener)
 }
 
 func (s *Server) drain() {

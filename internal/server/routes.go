@@ -42,7 +42,6 @@ func (s *Server) routes(e *edge.Edge, op operations, forwardAuth gateway.Forward
 		}),
 		api.JSON(e, "POST /management/accounts/{id}/iam/{action}", ok, op.iam.Manage),
 		api.JSON(e, "GET /management/policies/review", ok, op.iam.ReviewStored),
-		api.JSON(e, "PUT /management/policies/rules", none, op.iam.SetRules),
 
 		api.JSON(e, "GET /management/cluster", ok, op.admin.Cluster),
 		api.JSON(e, "GET /management/auth-cache-metrics", ok, op.admin.CacheMetrics),

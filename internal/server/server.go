@@ -47,6 +47,7 @@ type Server struct {
 	// closers run last to first.
 	closers       []func()
 	stopTelemetry func()
+	stopUnready   func()
 	shutdown      sync.Once
 }
 
@@ -57,9 +58,10 @@ func Start(ctx context.Context, cfg config.Config, log *slog.Logger) (*Server, e
 		return nil, err
 	}
 	id := cmp.Or(cfg.ReplicaID, randomID())
-	s := &Server{cfg: cfg, id: id, log: log.With("replica", id)}
-	// Migrations, perhaps another replica's, take as long as they take.
+	s := &Server{cfg: cfg, id: id, log: log.With("replica", id), stopUnready: func() {}}
+	// Migrations, and older replicas that are in their way, take as long as they take.
 	if err := s.openStore(ctx); err != nil {
+		s.close()
 		return nil, err
 	}
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
@@ -68,6 +70,7 @@ func Start(ctx context.Context, cfg config.Config, log *slog.Logger) (*Server, e
 		s.close()
 		return nil, err
 	}
+	s.stopUnready()
 	s.serve()
 	s.log.Info("serving", "url", s.URL(), "version", version.String())
 	return s, nil
@@ -86,13 +89,6 @@ func (s *Server) close() {
 	for _, fn := range slices.Backward(s.closers) {
 		fn()
 	}
-}
-
-func (s *Server) openStore(ctx context.Context) (err error) {
-	if s.store, err = member.OpenStore(ctx, s.cfg, s.log); err == nil {
-		s.onClose(s.store.Close)
-	}
-	return err
 }
 
 // ID returns the replica's name in the roster.

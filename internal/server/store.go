@@ -7,6 +7,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/server/config"
 	"github.com/lockstep-cache/lockstep/internal/server/member"
+	"github.com/lockstep-cache/lockstep/migrations"
 )
 
 // Store is a database whose schema and master key have been checked.
@@ -30,11 +31,11 @@ func OpenInitialisedStore(ctx context.Context, cfg config.Config) (*Store, error
 	return store, nil
 }
 
-// warnOfSlips does not keep the replica from being ready: a deployment waits for
+// warnOfMistakes does not keep the replica from being ready: a deployment waits for
 // that before it runs `lockstep init`.
-func (s *Server) warnOfSlips(ctx context.Context) {
-	for _, slip := range s.cfg.AddressSlips(s.member.Node.Status().Address) {
-		s.log.Warn(slip)
+func (s *Server) warnOfMistakes(ctx context.Context) {
+	for _, warning := range s.cfg.AddressSlips(s.member.Node.Status().Address) {
+		s.log.Warn(warning)
 	}
 	switch account, err := s.store.Catalog.DefaultAccountState(ctx); {
 	case err != nil: // The node reports an outage.
@@ -46,9 +47,9 @@ func (s *Server) warnOfSlips(ctx context.Context) {
 }
 
 // Migrate brings the schema up to date. It needs no master key.
-func Migrate(ctx context.Context, cfg config.Config) error {
+func Migrate(ctx context.Context, cfg config.Config, consents ...migrations.Consent) error {
 	cfg.AutoMigrate = true
-	pool, err := member.Connect(ctx, cfg, slog.Default())
+	pool, err := member.Connect(ctx, cfg, slog.Default(), consents...)
 	if err == nil {
 		pool.Close()
 	}

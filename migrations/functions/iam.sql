@@ -40,7 +40,7 @@ CREATE OR REPLACE FUNCTION lockstep_iam.keep_key_history() RETURNS trigger
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     INSERT INTO lockstep_iam.oidc_key_history
-    SELECT NEW.issuer, NEW.version, NEW.document, NEW.dropped = NEW.version, now(), CASE WHEN NEW.unchecked THEN max(fetched_at) ELSE now() END
+    SELECT NEW.issuer, NEW.version, NEW.document, NEW.dropped_version = NEW.version, now(), CASE WHEN NEW.unchecked THEN max(fetched_at) ELSE now() END
     FROM lockstep_iam.oidc_key_history WHERE issuer = NEW.issuer
     ON CONFLICT DO NOTHING;
     DELETE FROM lockstep_iam.oidc_key_history h
@@ -54,7 +54,7 @@ CREATE OR REPLACE TRIGGER keep_key_history AFTER INSERT OR UPDATE OF version ON 
 CREATE OR REPLACE FUNCTION lockstep_iam.end_user_tokens() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
     IF TG_OP = 'DELETE' OR NOT NEW.active THEN
-        DELETE FROM lockstep_iam.sessions WHERE role_id = OLD.user_id AND parent_id = OLD.id;
+        DELETE FROM lockstep_iam.sessions WHERE owner_id = OLD.user_id AND parent_id = OLD.id;
     END IF;
     RETURN NULL;
 END $$;
@@ -77,7 +77,7 @@ BEGIN
         INSERT INTO lockstep_iam.lineage (id, parent_id, owner, created_at, expires_at)
         SELECT NEW.access_key_id, current_setting('lockstep.signer'),
                lockstep_iam.principal_arn(account_id, kind, path, name, NEW.name), NEW.issued_at, NEW.expires_at
-        FROM lockstep_iam.identities WHERE id = NEW.role_id;
+        FROM lockstep_iam.identities WHERE id = NEW.owner_id;
     ELSE
         INSERT INTO lockstep_iam.lineage (id, parent_id, owner, created_at)
         SELECT NEW.id, current_setting('lockstep.signer'), lockstep_iam.principal_arn(account_id, kind, path, name, NULL), NEW.created_at

@@ -11,7 +11,7 @@ import (
 // recheck is how often a waiting caller looks at the row when no change is heard.
 const recheck = 200 * time.Millisecond
 
-// Cause is why a token is minted. The claim's statement spells these too.
+// Cause is why a token is minted. The lock's statement spells these too.
 type Cause string
 
 // The causes.
@@ -77,10 +77,10 @@ func (k *Keeper) Refresh(ctx context.Context, key Key, actor string) (changed bo
 
 // await returns the first token, or the first failure, that follows what d has seen.
 func (k *Keeper) await(ctx context.Context, key Key, owner Owner, d demand) (credential.Token, error) {
-	// Long enough to wait out a dead holder's claim and notice, and then mint.
+	// Long enough to wait out a dead holder's lock and notice, and then mint.
 	giveUp := time.After(2*k.cfg.Policy.MintTimeout + 4*k.margin)
 	for {
-		changed := k.bell()
+		changed := k.nextChange()
 		r, err := k.read(ctx, key, owner)
 		if err != nil {
 			return credential.Token{}, err
@@ -109,7 +109,7 @@ func (k *Keeper) await(ctx context.Context, key Key, owner Owner, d demand) (cre
 			return credential.Token{}, fmt.Errorf("%w: %w: %s", credential.ErrBreakerOpen, ErrMintFailed, r.lastError)
 		case failed, d.cause == Refusal && r.failures > 0: // the keep-alive is retrying
 			return credential.Token{}, fmt.Errorf("%w: %s", ErrMintFailed, r.lastError)
-		case now.Before(r.claimedUntil): // A mint is in flight.
+		case now.Before(r.lockedUntil): // A mint is in flight.
 		case d.cause == Refusal && now.Before(r.cooldown.Until):
 			return r.token, nil
 		case ctx.Err() != nil: // Nobody would wait for the mint.

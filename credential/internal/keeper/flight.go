@@ -11,7 +11,7 @@ import (
 )
 
 const (
-	// storeRetry is well below the notice that the holder of a lapsed claim
+	// storeRetry is well below the notice that the holder of a lapsed lock
 	// gets, so that after a database outage the holder stores its token before
 	// anyone else can spend the old one.
 	storeRetry = 200 * time.Millisecond
@@ -21,7 +21,7 @@ const (
 
 // flight is this replica's one attempt on a row. It belongs to no caller.
 type flight struct {
-	refused chan struct{} // closed when the database failed the claim
+	refused chan struct{} // closed when the database failed the lock
 	err     error
 	done    chan struct{} // closed when it has ended, however
 
@@ -50,7 +50,7 @@ func (k *Keeper) launch(key Key, d demand) *flight {
 		delete(k.flights, key)
 		k.mu.Unlock()
 		if f.err != nil {
-			k.log.Warn("cannot claim a token for refreshing", "credential", key.String(), "error", f.err)
+			k.log.Warn("cannot lock a token for refreshing", "credential", key.String(), "error", f.err)
 			close(f.refused)
 			return
 		}
@@ -59,55 +59,55 @@ func (k *Keeper) launch(key Key, d demand) *flight {
 	return f
 }
 
-// attempt claims the row and, if it wins, mints and stores. Its error is the claim's.
+// attempt locks the row and, if it wins, mints and stores. Its error is the lock's.
 func (k *Keeper) attempt(f *flight, key Key, d demand) error {
 	asked := time.Now()
-	c, err := k.claim(key, d)
-	if c == nil {
+	l, err := k.acquire(key, d)
+	if l == nil {
 		return err
 	}
-	// The claim has been running since it was asked for. A replica that was
+	// The lock has been running since it was asked for. A replica that was
 	// paused meanwhile must not spend a refresh token that another may have
-	// spent, nor start a call that could outlast the claim.
+	// spent, nor start a call that could outlast the lock.
 	ctx, cancel := context.WithTimeout(context.Background(), k.cfg.Policy.MintTimeout)
 	defer cancel()
 	if took := time.Since(asked); took > k.margin {
-		k.log.Warn("claiming a token took too long to refresh it safely; trying again", "credential", key.String(), "took", took)
-		return k.release(c)
+		k.log.Warn("locking a token took too long to refresh it safely; trying again", "credential", key.String(), "took", took)
+		return k.release(l)
 	}
 
 	breaker := credential.BreakerClosed
-	if k.cfg.Policy.Open(c.failures) {
+	if k.cfg.Policy.Open(l.failures) {
 		breaker = k.transition(credential.BreakerOpen, credential.BreakerHalfOpen)
 	}
 	var r Result
-	if c.job.Current, r.Err = k.Open(key, c.sealed); r.Err == nil {
-		r = k.cfg.Mint(ctx, c.job)
+	if l.job.Current, r.Err = k.Open(key, l.sealed); r.Err == nil {
+		r = k.cfg.Mint(ctx, l.job)
 	}
 
 	var current bool // whether the row took the outcome
 	next, kept, outcome := credential.BreakerClosed, r.Grant, meter.Succeeded
 	switch {
 	case r.Err == nil:
-		current = k.persist(f, c, r)
+		current = k.persist(f, l, r)
 	case r.Drop:
 		outcome = meter.Revoked
-		current, err = k.drop(c, r.Err)
+		current, err = k.drop(l, r.Err)
 		k.log.Warn("the grant has ended", "credential", key.String(), "error", r.Err)
 	default:
-		kept, outcome = c.job.Current, meter.Failed
-		if k.cfg.Policy.Open(c.failures + 1) {
+		kept, outcome = l.job.Current, meter.Failed
+		if k.cfg.Policy.Open(l.failures + 1) {
 			next = credential.BreakerOpen
 		}
 		if r.Grant.Refresh != "" {
-			current = k.persist(f, c, r)
+			current = k.persist(f, l, r)
 		} else {
-			current, err = k.fail(c, r.Err)
+			current, err = k.fail(l, r.Err)
 		}
 		k.log.Warn("refreshing a token failed", "credential", key.String(), "error", r.Err,
-			"failures", c.failures+1, "breaker", next, "lifetime_left", pace.Left(kept.ExpiresAt))
+			"failures", l.failures+1, "breaker", next, "lifetime_left", pace.Left(kept.ExpiresAt))
 	}
-	if err != nil { // the claim lapses, and the mint is repeated
+	if err != nil { // the lock lapses, and the mint is repeated
 		k.log.Warn("cannot record a failed refresh", "credential", key.String(), "error", err)
 	}
 	if current && r.Done != nil {
@@ -130,18 +130,18 @@ func (k *Keeper) transition(from, to credential.BreakerState) credential.Breaker
 
 // persist stores a new grant, which may be the only copy of a rotated refresh
 // token. It gives up only when the row has moved on, or long after Close began.
-func (k *Keeper) persist(f *flight, c *claim, r Result) (stored bool) {
-	stored, err := k.store(c, r)
+func (k *Keeper) persist(f *flight, l *mintLock, r Result) (stored bool) {
+	stored, err := k.store(l, r)
 	if err == nil {
 		return stored
 	}
-	log := k.log.With("credential", c.job.String())
+	log := k.log.With("credential", l.job.String())
 	log.Error("cannot store a new token; keeping it in memory and retrying", "error", err)
 	k.meter.Count(meter.Unstored)
 	k.mu.Lock()
-	f.unstored, f.replaces = r.Grant.Token(), c.version
+	f.unstored, f.replaces = r.Grant.Token(), l.version
 	k.mu.Unlock()
-	k.ring()
+	k.notify()
 
 	reported := r.Unstored == nil
 	report := func() {
@@ -151,7 +151,7 @@ func (k *Keeper) persist(f *flight, c *claim, r Result) (stored bool) {
 			reported = r.Unstored(ctx) == nil
 		}
 	}
-	for lastRunning, lastLogged := time.Now(), time.Now(); err != nil; stored, err = k.store(c, r) {
+	for lastRunning, lastLogged := time.Now(), time.Now(); err != nil; stored, err = k.store(l, r) {
 		switch {
 		case k.running.Err() == nil:
 			lastRunning = time.Now()
@@ -163,7 +163,7 @@ func (k *Keeper) persist(f *flight, c *claim, r Result) (stored bool) {
 			lastLogged = time.Now()
 			log.Error("still cannot store a new token", "error", err)
 		}
-		if k.extend(c) == nil {
+		if k.extend(l) == nil {
 			report()
 		}
 		time.Sleep(storeRetry)

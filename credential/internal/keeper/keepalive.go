@@ -19,10 +19,10 @@ const (
 )
 
 // keepAlive starts each mint when it falls due. Every replica tries, and the
-// claim picks one.
+// lock picks one.
 func (k *Keeper) keepAlive() {
 	for failing := false; ; {
-		changed := k.bell()
+		changed := k.nextChange()
 		pause, err := k.launchDue()
 		if err != nil && !failing && k.running.Err() == nil {
 			k.log.Warn("cannot read when tokens are due; retrying", "error", err)
@@ -48,21 +48,21 @@ func (k *Keeper) launchDue() (time.Duration, error) {
 		dueIn     *time.Duration
 		expiresAt zeronull.Timestamptz
 		failures  int
-		claimed   bool
+		locked    bool
 
 		reading meter.Reading
 		due     []Key
 		pause   = maxPause
 	)
 	rows, _ := k.cfg.Pool.Query(ctx, `
-		SELECT kind, name, CASE WHEN refresh_at IS NOT NULL THEN lockstep.micros(least(greatest(refresh_at, claimed_until) - now(), '1 hour')) * 1000 END,
-		       expires_at, failures, claim IS NOT NULL
+		SELECT kind, name, CASE WHEN refresh_at IS NOT NULL THEN lockstep.micros(least(greatest(refresh_at, locked_until) - now(), '1 hour')) * 1000 END,
+		       expires_at, failures, lock_id IS NOT NULL
 		FROM lockstep_credential.credentials WHERE `+inScope+` ORDER BY refresh_at`, k.cfg.Only)
-	_, err := pgx.ForEachRow(rows, []any{&key.Kind, &key.Name, &dueIn, &expiresAt, &failures, &claimed}, func() error {
+	_, err := pgx.ForEachRow(rows, []any{&key.Kind, &key.Name, &dueIn, &expiresAt, &failures, &locked}, func() error {
 		switch {
 		case !k.cfg.Policy.Open(failures):
 			reading.Closed++
-		case claimed:
+		case locked:
 			reading.HalfOpen++
 		default:
 			reading.Open++

@@ -1,7 +1,7 @@
 // Package keeper mints tokens once for a fleet of replicas and keeps them,
 // sealed, in Postgres.
 //
-// A replica claims a row, reads the token in the same statement, mints, and
+// A replica locks a row, reads the token in the same statement, mints, and
 // stores the outcome. The row's trigger invalidates every replica's copy. The
 // schedule and the breaker live in the row too, so any replica can do the next
 // mint and none has a state of its own to lose.
@@ -68,7 +68,7 @@ func (g Grant) Token() credential.Token {
 	return credential.Token{Value: g.Access, ExpiresAt: g.ExpiresAt}
 }
 
-// Job is a row as it stood when it was claimed.
+// Job is a row as it stood when it was locked.
 type Job struct {
 	Key
 	Cause        Cause
@@ -120,8 +120,8 @@ type Keeper struct {
 	meter   *meter.Meter
 	reading atomic.Pointer[meter.Reading]
 
-	// margin is how much longer than a mint's timeout its claim lasts, and the
-	// notice that the holder of a lapsed claim gets.
+	// margin is how much longer than a mint's timeout its lock lasts, and the
+	// notice that the holder of a lapsed lock gets.
 	margin time.Duration
 
 	running context.Context // ends when Close begins
@@ -175,7 +175,7 @@ func Start(cfg Config) (*Keeper, error) {
 	if cfg.Only != "" {
 		prefix = Key{Name: cfg.Only}.tag()
 	}
-	unsubscribe := cfg.Node.Subscribe(prefix, func(string) { k.ring() })
+	unsubscribe := cfg.Node.Subscribe(prefix, func(string) { k.notify() })
 	running, cancel := context.WithCancel(context.Background())
 	k.running = running
 	k.stop = sync.OnceFunc(func() {
@@ -198,18 +198,18 @@ func (k *Keeper) Close() { k.stop() }
 // waiting to hear of its own write.
 func (k *Keeper) Forget(key Key) {
 	k.cfg.Node.Domain().Invalidate(key.tag())
-	k.ring()
+	k.notify()
 }
 
-func (k *Keeper) ring() {
+func (k *Keeper) notify() {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	close(k.changed)
 	k.changed = make(chan struct{})
 }
 
-// bell returns a channel that the next change closes. Take it before reading.
-func (k *Keeper) bell() <-chan struct{} {
+// nextChange returns a channel that the next change closes. Take it before reading.
+func (k *Keeper) nextChange() <-chan struct{} {
 	k.mu.Lock()
 	defer k.mu.Unlock()
 	return k.changed

@@ -26,33 +26,33 @@ type record struct {
 	failures  int
 	lastError string
 	// By this replica's clock.
-	retryAt, claimedUntil time.Time
-	cooldown              pace.Cooldown
+	retryAt, lockedUntil time.Time
+	cooldown             pace.Cooldown
 }
 
 func (k *Keeper) load(ctx context.Context, keys []Key, b *cache.Batch[Key, *record]) error {
 	var (
-		kinds, names                     []string
-		key                              Key
-		row                              record
-		sealed                           []byte
-		retryIn, claimLeft, cooldownLeft time.Duration
+		kinds, names                    []string
+		key                             Key
+		row                             record
+		sealed                          []byte
+		retryIn, lockLeft, cooldownLeft time.Duration
 	)
 	for _, key := range keys {
 		kinds, names = append(kinds, key.Kind), append(names, key.Name)
 	}
 	rows, _ := k.cfg.Pool.Query(ctx, `
 		SELECT kind, name, owner, token, version::text, token IS NOT NULL OR refresh_at IS NOT NULL, failures, last_error,
-		       coalesce(lockstep.micros(retry_at - now()), 0) * 1000, coalesce(lockstep.micros(claimed_until - now()), 0) * 1000,
+		       coalesce(lockstep.micros(retry_at - now()), 0) * 1000, coalesce(lockstep.micros(locked_until - now()), 0) * 1000,
 		       refusals, coalesce(lockstep.micros(cooldown_until - now()), 0) * 1000
 		FROM lockstep_credential.credentials WHERE (kind, name) IN (SELECT * FROM unnest($1::text[], $2::text[]))`, kinds, names)
 	_, err := pgx.ForEachRow(rows,
-		[]any{&key.Kind, &key.Name, &row.owner, &sealed, &row.version, &row.mintable, &row.failures, &row.lastError, &retryIn, &claimLeft,
+		[]any{&key.Kind, &key.Name, &row.owner, &sealed, &row.version, &row.mintable, &row.failures, &row.lastError, &retryIn, &lockLeft,
 			&row.cooldown.Refusals, &cooldownLeft},
 		func() error {
 			r := row
 			grant, err := k.Open(key, sealed)
-			r.token, r.retryAt, r.claimedUntil = grant.Token(), time.Now().Add(retryIn), time.Now().Add(claimLeft)
+			r.token, r.retryAt, r.lockedUntil = grant.Token(), time.Now().Add(retryIn), time.Now().Add(lockLeft)
 			r.cooldown.Until = time.Now().Add(cooldownLeft)
 			if err != nil {
 				b.Fail(key, err)

@@ -51,7 +51,7 @@ func (k *Keeper) Replace(ctx context.Context, tx pgx.Tx, key Key, g Grant, refre
 	_, err = tx.Exec(ctx, `
 		UPDATE lockstep_credential.credentials
 		SET token = $3, expires_at = $4, refresh_at = clock_timestamp() + $5::interval, version = gen_random_uuid(),
-		    last_error = '', refusals = 0, cooldown_until = NULL, `+healthy+`, `+unclaimed+`
+		    last_error = '', refusals = 0, cooldown_until = NULL, `+healthy+`, `+unlocked+`
 		WHERE kind = $1 AND name = $2`, key.Kind, key.Name, sealed, zeronull.Timestamptz(g.ExpiresAt), until(refreshAt))
 	return err
 }

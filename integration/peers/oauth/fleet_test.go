@@ -168,7 +168,7 @@ func (f fleet) awaitEvent(t history.Type) {
 
 func (f fleet) makeDue() { f.SQL(f.t, `UPDATE lockstep_credential.credentials SET refresh_at = now()`) }
 
-// killHolder adds a replica in a process of its own, lets it win the next claim,
+// killHolder adds a replica in a process of its own, lets it win the next lock,
 // and kills it while its refresh is at the provider. spend says whether the
 // provider goes on to act on that request.
 func (f fleet) killHolder(spend bool) {
@@ -178,11 +178,11 @@ func (f fleet) killHolder(spend bool) {
 		"LOCKSTEP_DATABASE_URL=" + f.DatabaseURL, "LOCKSTEP_MASTER_KEY=" + f.MasterKey,
 		"LOCKSTEP_CONNECTIONS_TIMEOUT_SECONDS=5", "PGAPPNAME=victim",
 	}
-	// Only the victim's claims take effect until the gate has seen one.
+	// Only the victim's locks take effect until the gate has seen one.
 	f.SQL(f.t, `
 		CREATE FUNCTION lose() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN RETURN NULL; END $$;
 		CREATE TRIGGER lose BEFORE UPDATE ON lockstep_credential.credentials FOR EACH ROW
-		WHEN (OLD.claim IS NULL AND NEW.claim IS NOT NULL AND current_setting('application_name') <> 'victim') EXECUTE FUNCTION lose()`)
+		WHEN (OLD.lock_id IS NULL AND NEW.lock_id IS NOT NULL AND current_setting('application_name') <> 'victim') EXECUTE FUNCTION lose()`)
 	var arrived atomic.Bool
 	f.idp.gate.Store(new(func(_ http.ResponseWriter, r *http.Request) bool {
 		f.idp.gate.Store(nil)

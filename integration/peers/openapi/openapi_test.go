@@ -172,7 +172,6 @@ func (w *walk) everyRoute(f *fleettest.Fleet) {
 	w.call("POST /management/accounts/{id}/iam/{action}", `{"UserName": "alice", "PolicyName": "mistake",
 		"PolicyDocument": "{\"Statement\": {\"Effect\": \"Deny\", \"Action\": \"iam:GetUsr\", \"Resource\": \"*\"}}"}`, 200, other, "PutUserPolicy")
 	w.call("GET /management/policies/review", "", 200)
-	w.call("PUT /management/policies/rules", `{"rules": "aws"}`, 204)
 	w.call("DELETE /management/accounts/{id}", "", 204, other)
 	w.call("POST /management/operators", `{"name": "second", "password": "correct horse battery"}`, 201)
 	w.call("GET /management/operators", "", 200)

@@ -7,7 +7,7 @@ import (
 	"strings"
 )
 
-// endpointHint ends the message about a reply that is not Lockstep's, if a slip in
+// endpointHint ends the message about a reply that is not Lockstep's, if a mistake in
 // the endpoint explains it.
 func (c Client) endpointHint(status int, reply []byte) string {
 	u, err := url.Parse(c.Endpoint)

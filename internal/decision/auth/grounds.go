@@ -58,8 +58,8 @@ func (g *grounds) addInputs(in *inputs) {
 	}
 }
 
-// mark returns r as a request whose decision adds to g.
-func (g *grounds) mark(r Request) Request {
+// attach returns r as a request whose decision adds to g.
+func (g *grounds) attach(r Request) Request {
 	r.grounds = g
 	return r
 }

@@ -120,7 +120,7 @@ func (o *Open) decideSafely(ctx context.Context) (err error) {
 			err = fmt.Errorf("deciding on an open request panicked: %v", p)
 		}
 	}()
-	return o.opener.Decide(ctx, o.grounds.mark)
+	return o.opener.Decide(ctx, o.grounds.attach)
 }
 
 // remove reports whether o was still in the list.

@@ -10,7 +10,7 @@ import (
 // provider gives one to every customer, and only a trust policy tells them apart.
 const STSAudience = "sts.amazonaws.com"
 
-// TokenRule says which OIDC tokens are meant for one door.
+// TokenRule says which OIDC tokens are meant for one gateway or endpoint.
 type TokenRule struct {
 	// Issuers, when nil, are all that are configured.
 	Issuers []string

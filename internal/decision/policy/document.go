@@ -80,7 +80,7 @@ func readDocument(raw []byte) (*node, error) {
 	return r.value(1)
 }
 
-// explainSyntax names the slips that people make when they edit or paste JSON.
+// explainSyntax names the mistakes that people make when they edit or paste JSON.
 func explainSyntax(bad *json.SyntaxError, text []byte, at int) string {
 	switch r, _ := utf8.DecodeRune(text[at:]); {
 	case bad.Error() == "unexpected end of JSON input":

@@ -153,7 +153,7 @@ func (s *statement) coversResource(q *query) bool {
 	return matchAny(s.resources, q.Resource, q.header, q.Context) != s.notResource
 }
 
-// conditionsHold settles a condition that cannot be judged against the
+// conditionsHold settles a condition that cannot be evaluated against the
 // request: a Deny then applies, and an Allow does not.
 func (s *statement) conditionsHold(ctx Context) bool {
 	for i := range s.conditions {

@@ -8,16 +8,14 @@ type Key struct {
 	Name string
 	// Absent says why Lockstep never sets it, and is empty if it does.
 	Absent string
-	// recent says that the first release did not set it.
-	recent bool
 }
 
 // keyGroups are AWS's global keys and those of IAM, STS and DynamoDB. A Name here
 // lists several.
 var keyGroups = []Key{
 	{Name: `aws:PrincipalArn aws:PrincipalAccount aws:PrincipalType aws:PrincipalTag/ aws:userid aws:username
-		aws:TokenIssueTime aws:SourceIdentity aws:FederatedProvider aws:CurrentTime aws:EpochTime aws:ResourceAccount`},
-	{recent: true, Name: `aws:MultiFactorAuthPresent aws:PrincipalIsAWSService aws:ViaAWSService aws:ViaAWSMCPService
+		aws:TokenIssueTime aws:SourceIdentity aws:FederatedProvider aws:CurrentTime aws:EpochTime aws:ResourceAccount
+		aws:MultiFactorAuthPresent aws:PrincipalIsAWSService aws:ViaAWSService aws:ViaAWSMCPService
 		aws:UserAgent aws:referer sts:RoleAuthorizedByIdp`},
 	{Name: `aws:SourceIp aws:SecureTransport aws:RequestedRegion aws:ResourceTag/ aws:RequestTag/ aws:TagKeys
 		iam:ResourceTag/ iam:PermissionsBoundary iam:PolicyARN iam:PassedToService

@@ -53,7 +53,7 @@ func (x syntax) compile(source string) (p pattern, keys []string, err error) {
 	if x.arn {
 		p.segment(source)
 	}
-	p.pieces = slices.Clone(p.pieces) // without the room that append left
+	p.pieces = slices.Clone(p.pieces) // without the spare capacity that append left
 	return p, keys, nil
 }
 

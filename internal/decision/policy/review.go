@@ -21,15 +21,11 @@ type Level string
 
 // The levels.
 const (
-	// Refused is a slip that keeps a document from being saved. Parse takes it, so
+	// Refused is a mistake that keeps a document from being saved. Parse takes it, so
 	// that what is stored still loads.
 	Refused Level = "refused"
 	// Warning is a part that AWS accepts and that never matches here.
 	Warning Level = "warning"
-	// Changed is a part that the first release read differently.
-	Changed Level = "changed"
-	// AWSRules is a part of a trust policy that depends on the installation's rules.
-	AWSRules Level = "aws-rules"
 )
 
 // A Finding is something to say of a document that parses.
@@ -47,8 +43,6 @@ const maxFindings = 50
 type Reviewer struct {
 	Kind      Kind
 	Providers Providers
-	// AccountID is that of a trust policy's role, if it is known.
-	AccountID string
 }
 
 // Accept is Parse for a document that is about to be saved: it also fails with
@@ -68,9 +62,9 @@ func (r Reviewer) Review(doc []byte, levels ...Level) ([]Finding, error) {
 }
 
 func (r Reviewer) run(doc []byte, levels ...Level) (*Policy, []Finding, error) {
-	v := review{Reviewer: r, room: map[Level]int{}}
+	v := review{Reviewer: r, left: map[Level]int{}}
 	for _, level := range levels {
-		v.room[level] = maxFindings
+		v.left[level] = maxFindings
 	}
 	p, err := parse(doc, func(*node) bool { return r.Kind == Trust }, v.statement)
 	return p, v.found, err
@@ -80,15 +74,15 @@ func (r Reviewer) run(doc []byte, levels ...Level) (*Policy, []Finding, error) {
 type review struct {
 	Reviewer
 	c     *compiler
-	room  map[Level]int
+	left  map[Level]int // how many more findings of each level are wanted
 	found []Finding
 }
 
-func (r *review) wants(level Level) bool { return r.room[level] > 0 }
+func (r *review) wants(level Level) bool { return r.left[level] > 0 }
 
 func (r *review) add(level Level, at *node, format string, args ...any) {
 	if r.wants(level) {
-		r.room[level]--
+		r.left[level]--
 		r.found = append(r.found, Finding{level, r.c.errorf(at, format, args...).Error()})
 	}
 }
@@ -107,8 +101,6 @@ func (r *review) statement(c *compiler, n *node) {
 				r.variables(v)
 				r.resource(v)
 			}
-		case "Principal":
-			r.principal(element)
 		case "Condition":
 			r.conditions(element)
 		}
@@ -148,12 +140,9 @@ func (r *review) variables(v *node) {
 func (r *review) key(at *node, written string) {
 	key := strings.ToLower(written)
 	if provider, claim, ok := r.Providers.claim(key); ok {
-		switch claims := r.Providers[provider]; {
-		case !slices.Contains(claims, claim):
+		if claims := r.Providers[provider]; !slices.Contains(claims, claim) {
 			r.add(Refused, at, "%s is never present: of that provider's claims only %s become keys; add it to the provider's condition_claims",
 				quote(written), strings.Join(claims, ", "))
-		case !slices.Contains([]string{"sub", "aud", "azp", "amr", "email"}, claim):
-			r.add(Changed, at, "%s was always missing, and is now set", quote(written))
 		}
 		return
 	}
@@ -164,10 +153,6 @@ func (r *review) key(at *node, written string) {
 		r.add(Warning, at, "%s is never present here: %s", quote(written), k.Absent)
 	case k.Absent != "":
 		r.add(Warning, at, "%s is never present here, unless your service supplies it: %s", quote(written), k.Absent)
-	case k.recent:
-		r.add(Changed, at, "%s was always missing, and is now set", quote(written))
-	case key == "aws:requestedregion" && r.wants(Changed) && r.coversIAM():
-		r.add(Changed, at, "%s is now us-east-1 in every IAM call, whatever it was signed for", quote(written))
 	case known, strings.TrimSpace(service) != "aws" && knownActions[strings.TrimSpace(service)] == nil:
 	case strings.Contains(name, ":"):
 		r.add(Refused, at, "%s has more than one colon", quote(written))
@@ -181,26 +166,4 @@ func suggestKey(written string) string {
 		written = name + "/"
 	}
 	return suggest(written, keyNames)
-}
-
-// coversIAM reports whether the statement is about any action of IAM.
-func (r *review) coversIAM() bool {
-	s := r.c.current
-	return slices.ContainsFunc(knownActions["iam"], func(name string) bool {
-		action := "iam:" + strings.ToLower(name)
-		return (slices.Contains(s.listed, action) || matchAny(s.actions, action, 0, nil)) != s.notAction
-	})
-}
-
-func (r *review) principal(n *node) {
-	s := r.c.current
-	if s.deny {
-		return
-	}
-	if i := slices.IndexFunc(s.principals.names, func(arn string) bool { return strings.Contains(arn, "::"+r.AccountID+":") }); i >= 0 {
-		r.add(AWSRules, n, "under AWS's rules %s needs no policy of its own to assume the role", quote(s.principals.names[i]))
-	}
-	if len(s.principals.providers) > 0 {
-		r.add(AWSRules, n, "under AWS's rules a token's tags, source identity and roles count; the first two need sts:TagSession and sts:SetSourceIdentity")
-	}
 }

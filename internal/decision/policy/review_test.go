@@ -16,7 +16,7 @@ import (
 )
 
 func TestReview(t *testing.T) {
-	const refused, warning, changed, rules = policy.Refused, policy.Warning, policy.Changed, policy.AWSRules
+	const refused, warning = policy.Refused, policy.Warning
 	const account, unversioned = "123456789012", `{"Statement": {"Effect": "Deny", "Action": "a:B", "Resource": "arn:aws:a:::${aws:username}"}}`
 	denying := func(elements string, args ...any) string {
 		return `{"Version": "2012-10-17", "Statement": {"Effect": "Deny", ` + fmt.Sprintf(elements, args...) + `}}`
@@ -78,20 +78,15 @@ func TestReview(t *testing.T) {
 		{0, key("aws:PrincipalOrgID"), warning, "no organizations"},
 		{0, key("aws:SourceVpce"), warning, "unless your service supplies it"},
 		{0, key("SAML:aud"), warning, "no SAML"},
-		{0, key("aws:ViaAWSService"), changed, "now set"},
-		{0, key("CI.test:8443:repository_id"), changed, "now set"},
-		{0, key("aws:RequestedRegion"), changed, "us-east-1"},
-		{doc: strings.Replace(key("aws:RequestedRegion"), `"Action": "*"`, `"NotAction": "iam:*"`, 1)},
+		{doc: key("aws:ViaAWSService")}, {doc: key("CI.test:8443:repository_id")}, {doc: key("aws:RequestedRegion")},
 		{doc: key("aws:ResourceTag/aws:cloudformation:stack")}, {doc: key("orders::total")}, {doc: key("ci.test:8443:sub")}, {doc: key("other.test:ref")},
 
 		{policy.Trust, trust(`"*"`, "s3:GetObject"), refused, "a trust policy takes no other"},
 		{policy.Trust, trust(`"*"`, "sts:AsumeRole"), refused, `did you mean "sts:AssumeRole"`},
-		{policy.Trust, trust(`{"AWS": "arn:aws:iam::`+account+`:user/bob"}`, "sts:*"), rules, "needs no policy of its own"},
-		{policy.Trust, trust(`{"Federated": "ci.test"}`, "sts:*"), rules, "sts:TagSession"},
 		{kind: policy.Trust, doc: trust(`{"AWS": ["`+account+`", "arn:aws:iam::999999999999:user/bob"]}`, "sts:TagSession")},
 	} {
-		r := policy.Reviewer{Kind: c.kind, AccountID: account, Providers: policy.Providers{"ci.test": {"sub"}, "ci.test:8443": {"sub", "repository_id"}}}
-		found, err := r.Review([]byte(c.doc), refused, warning, changed, rules)
+		r := policy.Reviewer{Kind: c.kind, Providers: policy.Providers{"ci.test": {"sub"}, "ci.test:8443": {"sub", "repository_id"}}}
+		found, err := r.Review([]byte(c.doc), refused, warning)
 		if err != nil || c.level == "" && len(found) > 0 ||
 			c.level != "" && (len(found) != 1 || found[0].Level != c.level || !strings.Contains(found[0].Message, c.says)) {
 			t.Errorf("%s\ngot %v, %v; want %s %s", c.doc, found, err, c.level, c.says)
@@ -108,7 +103,7 @@ func checkReview(t *testing.T, doc []byte) {
 		policy.Inline: policy.Parse, policy.Managed: policy.Parse, policy.Trust: policy.ParseTrust,
 	} {
 		r := policy.Reviewer{Kind: kind, Providers: policy.Providers{"idp": {"sub"}}}
-		found, err := r.Review(doc, policy.Refused, policy.Warning, policy.Changed, policy.AWSRules)
+		found, err := r.Review(doc, policy.Refused, policy.Warning)
 		if _, parsed := parse(doc); (err == nil) != (parsed == nil) {
 			t.Errorf("Review says %v, and the parser %v", err, parsed)
 		}

@@ -41,10 +41,7 @@ func InitWithPassword(ctx context.Context, db *catalog.Catalog, account NewAccou
 	var key AdminKey
 	account.AccountID = accountIDOrRandom(account.AccountID)
 	err := db.Write(ctx, func(ctx context.Context, tx catalog.Queries) (err error) {
-		if err := tx.ClaimDefaultAccount(ctx, account.AccountID); err != nil {
-			return err
-		}
-		if err := tx.SetAWSRules(ctx, true); err != nil {
+		if err := tx.InitDefaultAccount(ctx, account.AccountID); err != nil {
 			return err
 		}
 		if key, err = createAccount(ctx, tx, account); err != nil {

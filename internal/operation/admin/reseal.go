@@ -26,9 +26,9 @@ func Reseal(ctx context.Context, db *catalog.Catalog, trustUndeclared bool) (Res
 				"Restart each with that key, as LOCKSTEP_MASTER_KEY or among LOCKSTEP_SPARE_MASTER_KEYS", strings.Join(ids, ", "))
 		}
 		if ids := named(holders, func(h catalog.Keyholder) bool { return !h.Declared }); ids != nil && !trustUndeclared {
-			return fmt.Errorf("it is not known whether the new master key is on %s: a replica of an earlier release does not say, "+
-				"nor does one that is still starting, or a program that uses only the library. "+
-				"Upgrade or stop each, or add --trust-undeclared if each has that key or needs none", strings.Join(ids, ", "))
+			return fmt.Errorf("it is not known whether the new master key is on %s: a replica that is still starting does not say, "+
+				"nor does a program that uses only the library. "+
+				"Wait for each or stop it, or add --trust-undeclared if each has that key or needs none", strings.Join(ids, ", "))
 		}
 		return nil
 	}
@@ -39,7 +39,7 @@ func Reseal(ctx context.Context, db *catalog.Catalog, trustUndeclared bool) (Res
 	if err != nil {
 		return Resealed{}, err
 	}
-	// A replica of an earlier release may have checked its key before, and joined since.
+	// A program that uses only the library checks no key, and may have joined meanwhile.
 	holders, err := db.Keyholders(ctx)
 	if err == nil {
 		err = vet(holders)

@@ -10,7 +10,7 @@ import (
 // Memory says how much of its bound a replica's caches use. The command line and
 // the console show the same words.
 func Memory(u cache.Usage) string {
-	if u.MaxBytes == 0 { // It has yet to report, or is of a release that does not.
+	if u.MaxBytes == 0 { // It has yet to report.
 		return "-"
 	}
 	return fmt.Sprintf("%.1f of %d MB", float64(u.Bytes)/(1<<20), u.MaxBytes>>20)
@@ -35,7 +35,7 @@ func Warmth(u cache.Usage) string {
 func advice(r fanout.Replica) string {
 	switch {
 	case r.Caches.LeftOut > 0:
-		return r.ID + " has no room for every user, and loads the rest on demand. Raise auth.cache.max_memory_mb, or max_entries if that is set."
+		return r.ID + " cannot hold every user, and loads the rest on demand. Raise auth.cache.max_memory_mb, or max_entries if that is set."
 	case r.Caches.Late:
 		return r.ID + " cannot renew its caches before they expire. Raise auth.cache.ttl_seconds."
 	}

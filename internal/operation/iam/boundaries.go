@@ -23,10 +23,9 @@ type BoundaryChange struct {
 // seesBoundary matches the actions for which AWS sets keyBoundary to the target's boundary.
 var seesBoundary = regexp.MustCompile(`^iam:((Attach|Detach|Put|Delete)(User|Role)(Policy|PermissionsBoundary)|(Get|Update|Delete)Role|UpdateRoleDescription|UpdateAssumeRolePolicy)$`)
 
-// boundaryInPlace makes the target's boundary part of the claim. The original
-// rules do so for every action, and an Allow on it then reaches further than at AWS.
+// boundaryInPlace sets keyBoundary to the target's boundary, for the actions that have that key on AWS.
 func (x *call) boundaryInPlace(policyARN string) {
-	if policyARN != "" && (seesBoundary.MatchString(x.action) || !x.awsRules()) {
+	if policyARN != "" && seesBoundary.MatchString(x.action) {
 		x.key(keyBoundary, policyARN)
 	}
 }

@@ -14,15 +14,15 @@ import (
 )
 
 // A plan is an operation's body. It looks up what the call is about, which
-// builds the call's claim, and returns the work to do if that claim is granted.
+// builds the call's question, and returns the work to do if that question is granted.
 // It writes nothing itself, and may be run more than once.
 type plan[Out any] func(x *call) work[Out]
 
 type work[Out any] = func() (Out, error)
 
-// A claim is everything that the decision about a call rests on, beside the
+// A question is everything that the decision about a call rests on, beside the
 // caller's own policies.
-type claim struct {
+type question struct {
 	needs []need
 	keys  policy.Values
 	// trust is set when a role's trust policy must agree.
@@ -35,13 +35,13 @@ type need struct {
 	// asked is the resource as the caller named it. A denial shows nothing
 	// else, since a stored path or spelling would prove that the resource exists.
 	asked string
-	// keys, if set, take the place of the claim's, which describe another resource.
+	// keys, if set, take the place of the question's, which describe another resource.
 	keys policy.Values
 }
 
 // A call is one run of a plan.
 type call struct {
-	claim
+	question
 	s      *Service
 	ctx    context.Context
 	db     catalog.Queries
@@ -53,7 +53,7 @@ type call struct {
 	err error
 }
 
-// need adds the call's own action on resource to the claim.
+// need adds the call's own action on resource to the question.
 func (x *call) need(resource, asked string) {
 	x.needs = append(x.needs, need{action: x.action, resource: resource, asked: asked})
 	if len(x.needs) == 1 {
@@ -113,12 +113,12 @@ func begin[In, Out any](c Caller, action string, in In, p plan[Out]) (*attempt[O
 
 func (a *attempt[Out]) run(ctx context.Context, s *Service, db catalog.Queries) (*call, work[Out]) {
 	a.rec.Detail = map[string]string{}
-	x := &call{claim: claim{keys: policy.Values{}}, s: s, ctx: ctx, db: db, caller: a.caller, action: a.action, rec: &a.rec}
+	x := &call{question: question{keys: policy.Values{}}, s: s, ctx: ctx, db: db, caller: a.caller, action: a.action, rec: &a.rec}
 	return x, a.plan(x)
 }
 
-// read runs an operation that changes nothing. Its claim and its answer come
-// from one snapshot, and the answer is withheld unless the claim is granted.
+// read runs an operation that changes nothing. Its question and its answer come
+// from one snapshot, and the answer is withheld unless the question is granted.
 func read[In, Out any](ctx context.Context, s *Service, c Caller, action string, in In, p plan[Out]) (Out, error) {
 	var out, none Out
 	a, err := begin(c, action, in, p)
@@ -140,16 +140,16 @@ func read[In, Out any](ctx context.Context, s *Service, c Caller, action string,
 	if err != nil && !isRefusal(err) {
 		return none, err
 	}
-	if denied := s.authorize(ctx, c, x.claim); denied != nil {
+	if denied := s.authorize(ctx, c, x.question); denied != nil {
 		return none, denied
 	}
 	return out, err
 }
 
-// maxAttempts is how often a change is tried while its claim keeps changing.
+// maxAttempts is how often a change is tried while its question keeps changing.
 const maxAttempts = 5
 
-var errClaimChanged = apierr.New(http.StatusConflict, "ConcurrentModification",
+var errQuestionChanged = apierr.New(http.StatusConflict, "ConcurrentModification",
 	"What this call is about kept changing while it was being authorized. Try again.")
 
 // change runs a mutation. Authorizing uses the caches and so cannot happen
@@ -160,7 +160,7 @@ var errClaimChanged = apierr.New(http.StatusConflict, "ConcurrentModification",
 //  3. The transaction changes bob.
 //
 // So the plan runs again under the account's lock, and its work is done only if
-// it makes the very claim that was granted.
+// it asks the very question that was granted.
 func change[In, Out any](ctx context.Context, s *Service, c Caller, action string, in In, p plan[Out]) (Out, error) {
 	var out, none Out
 	a, err := begin(c, action, in, p)
@@ -168,7 +168,7 @@ func change[In, Out any](ctx context.Context, s *Service, c Caller, action strin
 		return none, err
 	}
 	for range maxAttempts {
-		var granted claim
+		var granted question
 		if !c.IsOperator() {
 			if granted, err = a.authorized(ctx, s); err != nil {
 				return none, err
@@ -179,8 +179,8 @@ func change[In, Out any](ctx context.Context, s *Service, c Caller, action strin
 				return err
 			}
 			x, do := a.run(ctx, s, tx)
-			if (x.err == nil || isRefusal(x.err)) && !c.IsOperator() && !reflect.DeepEqual(x.claim, granted) {
-				return errClaimChanged
+			if (x.err == nil || isRefusal(x.err)) && !c.IsOperator() && !reflect.DeepEqual(x.question, granted) {
+				return errQuestionChanged
 			}
 			if x.err != nil {
 				return x.err
@@ -191,34 +191,34 @@ func change[In, Out any](ctx context.Context, s *Service, c Caller, action strin
 		if err == nil || apierr.Is(err, apierr.CodeUnconfirmed) {
 			return out, err // It has committed, and a new secret is nowhere else.
 		}
-		if !errors.Is(err, errClaimChanged) {
+		if !errors.Is(err, errQuestionChanged) {
 			break
 		}
 	}
 	return none, err
 }
 
-// authorized returns the plan's claim as things stand, if it is granted.
-func (a *attempt[Out]) authorized(ctx context.Context, s *Service) (claim, error) {
+// authorized returns the plan's question as things stand, if it is granted.
+func (a *attempt[Out]) authorized(ctx context.Context, s *Service) (question, error) {
 	var x *call
 	err := s.run.Catalog.Read(ctx, func(ctx context.Context, db catalog.Queries) error {
 		x, _ = a.run(ctx, s, db)
 		return x.err
 	})
 	if err != nil && !isRefusal(err) {
-		return claim{}, err
+		return question{}, err
 	}
-	return x.claim, s.authorize(ctx, a.caller, x.claim)
+	return x.question, s.authorize(ctx, a.caller, x.question)
 }
 
-// authorize grants a claim or denies it. Which statement denied it can depend
+// authorize grants a question or denies it. Which statement denied it can depend
 // on what exists, so that goes to the log and not to the caller.
-func (s *Service) authorize(ctx context.Context, c Caller, cl claim) error {
-	if len(cl.needs) == 0 {
+func (s *Service) authorize(ctx context.Context, c Caller, asked question) error {
+	if len(asked.needs) == 0 {
 		return errors.New("the operation named no permission")
 	}
-	for _, n := range cl.needs {
-		v, err := s.decide(ctx, c, cl, n)
+	for _, n := range asked.needs {
+		v, err := s.decide(ctx, c, asked, n)
 		if err != nil {
 			return err
 		}

@@ -46,7 +46,7 @@ func (s *Service) GetAccessKeyLastUsed(ctx context.Context, c Caller, in KeyID) 
 		if x.failed(err) {
 			user.Ref = x.ref(catalog.User, "/", "")
 		}
-		x.claimIdentity(user, asked)
+		x.needIdentity(user, asked)
 		return func() (out KeyLastUsed, err error) {
 			use, err := x.db.KeyLastUse(x.ctx, in.AccessKeyID, user.ID)
 			last := &out.AccessKeyLastUsed

@@ -11,7 +11,7 @@ import (
 )
 
 // The lookups here are for plans. One that fails returns a stand-in, so that
-// the claim is whole whether or not the thing exists.
+// the question is whole whether or not the thing exists.
 
 // identity is a user, group or role with its tags.
 type identity struct {
@@ -39,7 +39,7 @@ func (x *call) ref(kind catalog.Kind, path, name string) catalog.Ref {
 	return catalog.Ref{AccountID: x.caller.AccountID, Kind: kind, Path: path, Name: name}
 }
 
-// find looks an identity up and claims nothing.
+// find looks an identity up and needs no permission.
 func (x *call) find(kind catalog.Kind, name string) catalog.Identity {
 	found, err := x.db.Identity(x.ctx, x.caller.AccountID, kind, name)
 	if x.failed(err) {
@@ -48,9 +48,9 @@ func (x *call) find(kind catalog.Kind, name string) catalog.Identity {
 	return found
 }
 
-// identity looks up the identity that the call is about, and claims the call's action on it.
+// identity looks up the identity that the call is about, and needs the call's action on it.
 func (x *call) identity(who Who) identity {
-	return x.claimIdentity(x.find(who.Kind, who.Name), string(who.Kind)+" "+who.Name)
+	return x.needIdentity(x.find(who.Kind, who.Name), string(who.Kind)+" "+who.Name)
 }
 
 // identityAt is identity for one that is named by its ARN.
@@ -61,10 +61,10 @@ func (x *call) identityAt(text string) identity {
 		x.failed(apierr.NotFound("%s cannot be found.", text))
 		found = catalog.Identity{Ref: catalog.Ref{AccountID: a.accountID, Kind: found.Kind, Path: a.path, Name: a.name}}
 	}
-	return x.claimIdentity(found, text)
+	return x.needIdentity(found, text)
 }
 
-func (x *call) claimIdentity(found catalog.Identity, asked string) identity {
+func (x *call) needIdentity(found catalog.Identity, asked string) identity {
 	out := identity{Identity: found}
 	x.need(found.ARN(), asked)
 	x.boundaryInPlace(found.BoundaryARN)
@@ -92,8 +92,8 @@ func (x *call) userOrCaller(name string) identity {
 	return x.identity(Who{catalog.User, self.Name})
 }
 
-// findPolicy looks a managed policy up and claims nothing. Its ARN is as
-// stored, so that another spelling slips past no condition.
+// findPolicy looks a managed policy up and needs no permission. Its ARN is as
+// stored, so that another spelling evades no condition.
 func (x *call) findPolicy(text string) catalog.Policy {
 	found, err := x.lookUpPolicy(text)
 	if x.failed(err) {
@@ -115,7 +115,7 @@ func (x *call) lookUpPolicy(text string) (catalog.Policy, error) {
 	return catalog.Policy{}, apierr.NotFound("The policy %s is not in account %s.", text, x.caller.AccountID)
 }
 
-// policy looks up the managed policy that the call is about, and claims the call's action on it.
+// policy looks up the managed policy that the call is about, and needs the call's action on it.
 func (x *call) policy(text string) managed {
 	out := managed{Policy: x.findPolicy(text)}
 	x.need(out.ARN(), text)
@@ -132,7 +132,7 @@ const (
 	keyPolicyARN = "iam:policyarn"
 )
 
-// resourceTags makes the tags of the call's resource part of its claim.
+// resourceTags makes the tags of the call's resource part of its question.
 func (x *call) resourceTags(tags []Tag, err error) []Tag {
 	x.failed(err)
 	setResourceTags(x.keys, tags)

@@ -3,7 +3,6 @@ package iam
 import (
 	"context"
 
-	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
@@ -20,41 +19,8 @@ func (x *call) parser(kind policy.Kind) func([]byte) (*policy.Policy, error) {
 	return x.s.Reviewer(kind).Accept
 }
 
-// The rules that an installation may follow.
-const (
-	RulesAWS      = "aws"
-	RulesOriginal = "original"
-)
-
-// Rules says whether roles are assumed as on AWS, or as in the first release.
-type Rules struct {
-	Rules string `json:"rules"`
-}
-
-// awsRules reports whether the installation follows RulesAWS. What a plan makes
-// of that belongs in its claim.
-func (x *call) awsRules() bool {
-	on, err := x.db.AWSRules(x.ctx)
-	return !x.failed(err) && on
-}
-
-// SetRules switches the installation's rules.
-func (s *Service) SetRules(ctx context.Context, c *auth.Caller, in Rules) (ops.None, error) {
-	rec := &ops.Record{Action: "SetPolicyRules", Target: in.Rules}
-	return ops.None{}, s.run.Operate(ctx, c, rec, func(ctx context.Context, tx catalog.Queries) error {
-		switch in.Rules {
-		case RulesAWS:
-		case RulesOriginal:
-		default:
-			return apierr.Invalid("rules must be %s or %s", RulesAWS, RulesOriginal)
-		}
-		return tx.SetAWSRules(ctx, in.Rules == RulesAWS)
-	})
-}
-
-// Review is what there is to say of the stored documents.
+// Review is the findings about all stored documents.
 type Review struct {
-	Rules
 	// Documents counts those that were read.
 	Documents int             `json:"documents"`
 	Findings  []StoredFinding `json:"findings"`
@@ -73,19 +39,11 @@ type StoredFinding struct {
 // ReviewStored reviews the documents of every account.
 func (s *Service) ReviewStored(ctx context.Context, c *auth.Caller, _ ops.None) (Review, error) {
 	return ops.Inspect(ctx, s.run, c, func(ctx context.Context, db catalog.Queries) (Review, error) {
-		out := Review{Rules: Rules{RulesAWS}, Findings: []StoredFinding{}}
-		levels := []policy.Level{policy.Refused, policy.Warning, policy.Changed}
-		if on, err := db.AWSRules(ctx); err != nil {
-			return out, err
-		} else if !on {
-			out.Rules, levels = Rules{RulesOriginal}, append(levels, policy.AWSRules)
-		}
+		out := Review{Findings: []StoredFinding{}}
 		kinds := map[string]policy.Kind{"managed": policy.Managed, "trust": policy.Trust}
 		err := db.StoredDocuments(ctx, func(d catalog.StoredDocument) {
-			reviewer := s.Reviewer(kinds[d.Kind])
-			reviewer.AccountID = d.AccountID
-			found, err := reviewer.Review([]byte(d.Document), levels...)
-			if err != nil { // Only hand-written SQL can store such a one.
+			found, err := s.Reviewer(kinds[d.Kind]).Review([]byte(d.Document), policy.Refused, policy.Warning)
+			if err != nil { // Only hand-written SQL can store a document that does not parse.
 				found = []policy.Finding{{Level: policy.Refused, Message: err.Error()}}
 			}
 			out.Documents++

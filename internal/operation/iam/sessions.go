@@ -50,7 +50,7 @@ func invalidParameter(format string, args ...any) error {
 }
 
 // label gives a session those labels and the ones that the calling session passes
-// on, and claims the permissions that they need.
+// on, and adds the permissions that they need.
 func (x *call) label(in SessionLabels, session *catalog.Session) {
 	session.Tags = map[string]string{}
 	for _, t := range x.requestTags(in.Tags) {

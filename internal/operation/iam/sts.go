@@ -106,14 +106,14 @@ func (s *Service) AssumeRole(ctx context.Context, c Caller, in RoleRequest) (Ses
 	return change(ctx, s, c, "sts:AssumeRole", in, func(x *call) work[Session] {
 		session := &catalog.Session{Context: policy.Values{}}
 		issue := x.assume(in.SessionRequest, session)
-		x.trust.suffices = c.Principal.AccountID == c.AccountID && x.awsRules()
+		x.trust.suffices = c.Principal.AccountID == c.AccountID
 		x.key("sts:externalid", in.ExternalID)
 		x.label(in.SessionLabels, session)
 		return issue
 	})
 }
 
-// assume claims the call's action on the role, and returns the work of issuing
+// assume needs the call's action on the role, and returns the work of issuing
 // session. A role that does not exist trusts nobody, so it is denied like any other.
 func (x *call) assume(in SessionRequest, session *catalog.Session) work[Session] {
 	role := x.identityAt(in.RoleARN)

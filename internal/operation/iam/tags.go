@@ -20,7 +20,7 @@ type NewTag struct {
 	Value string `is:"TagValue"`
 }
 
-// requestTags makes the tags that a call would set part of its claim.
+// requestTags makes the tags that a call would set part of its question.
 func (x *call) requestTags(tags []NewTag) []Tag {
 	x.tagKeys(each(tags, func(t NewTag) string { return t.Key }))
 	twice := invalidInput
@@ -40,7 +40,7 @@ func (x *call) requestTags(tags []NewTag) []Tag {
 	return each(tags, func(t NewTag) Tag { return Tag(t) })
 }
 
-// tagKeys makes the keys that a call would touch part of its claim.
+// tagKeys makes the keys that a call would touch part of its question.
 func (x *call) tagKeys(keys []string) {
 	if len(keys) > quotaTags.most {
 		x.failed(apierr.Invalid("A call takes at most %d tags.", quotaTags.most))
@@ -54,7 +54,7 @@ func (x *call) tagKeys(keys []string) {
 const keyTagKeys = "aws:tagkeys"
 
 // retag plans adding and removing tags. A tag that is touched under another
-// spelling is claimed under its own as well: a Deny on the key Owner must hold
+// spelling is asked about under its own as well: a Deny on the key Owner must hold
 // against a request for OWNER.
 func (x *call) retag(current []Tag, add []NewTag, remove []string, store func([]Tag) error) work[None] {
 	added := x.requestTags(add)

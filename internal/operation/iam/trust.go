@@ -41,22 +41,22 @@ func (x *call) acceptTrust(doc Document) (string, *policy.Policy, error) {
 	return text, compiled, nil
 }
 
-// decide answers one need of a claim.
-func (s *Service) decide(ctx context.Context, c Caller, cl claim, n need) (auth.Verdict, error) {
+// decide answers one need of a question.
+func (s *Service) decide(ctx context.Context, c Caller, asked question, n need) (auth.Verdict, error) {
 	switch {
 	case n.action == actionGetSessionToken:
 		return auth.Verdict{Decision: policy.Decision{Effect: policy.Allow}}, nil
 	case c.web != nil:
-		request := policy.Request{Action: n.action, Resource: n.resource, Context: webContext{c, cl.keys}}
-		return auth.Verdict{Decision: cl.trust.decide(c, &request)}, nil
+		request := policy.Request{Action: n.action, Resource: n.resource, Context: webContext{c, asked.keys}}
+		return auth.Verdict{Decision: asked.trust.decide(c, &request)}, nil
 	}
-	q := auth.Query{AccountID: c.AccountID, Action: n.action, Resource: n.resource, Context: cl.keys}
+	q := auth.Query{AccountID: c.AccountID, Action: n.action, Resource: n.resource, Context: asked.keys}
 	if n.keys != nil {
 		q.Context = n.keys
 	}
-	if cl.trust != nil {
-		q.CrossAccount, q.TrustSuffices = true, cl.trust.suffices
-		q.Trust = func(r *policy.Request) policy.Decision { return cl.trust.decide(c, r) }
+	if asked.trust != nil {
+		q.CrossAccount, q.TrustSuffices = true, asked.trust.suffices
+		q.Trust = func(r *policy.Request) policy.Decision { return asked.trust.decide(c, r) }
 	}
 	return s.run.Auth.Authorize(ctx, c.Caller, q)
 }

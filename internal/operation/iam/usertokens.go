@@ -77,10 +77,6 @@ func (s *Service) GetFederationToken(ctx context.Context, c Caller, in Federatio
 		federated := auth.SessionPrincipal(catalog.Ref{AccountID: c.AccountID}, in.Name)
 		x.need(federated.ARN, federated.ARN)
 		x.label(SessionLabels{Tags: in.Tags}, session)
-		// They override the user's own, which a policy with sts:* could not allow before.
-		if len(in.Tags) > 0 && !x.awsRules() {
-			x.failed(apierr.Denied("A federation token takes tags only once an operator has run `lockstep policy rules aws`."))
-		}
 		return func() (out FederationToken, err error) {
 			if out.PackedPolicySize, err = x.narrow(in.SessionPolicies, session); err != nil {
 				return out, err

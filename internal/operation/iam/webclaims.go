@@ -15,7 +15,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/iam/shape"
 )
 
-// The claims by which a provider shapes a session on AWS.
+// The claims by which a provider limits and labels a session on AWS.
 const (
 	claimSourceIdentity = "https://aws.amazon.com/source_identity"
 	claimRoles          = "https://aws.amazon.com/roles"
@@ -29,13 +29,10 @@ func badClaim(format string, args ...any) error {
 	return apierr.New(http.StatusBadRequest, "InvalidIdentityToken", format, args...)
 }
 
-// heedClaims lets a token shape its session, if the installation follows AWS.
+// heedClaims applies a token's roles, tags and source identity to its session.
 func (x *call) heedClaims(claims jwt.Object, roleARN string, session *catalog.Session) {
 	says, listed := listsRole(claims, roleARN)
 	x.key("sts:roleauthorizedbyidp", strconv.FormatBool(listed))
-	if !x.awsRules() {
-		return
-	}
 	if says && !listed {
 		x.failed(badClaim("The role is not among those in the token's claim %s.", claimRoles))
 	}

@@ -37,7 +37,7 @@ type Service struct {
 // New returns a Service that seals its passes with keys.
 func New(run *ops.Runner, keys *seal.Keyring) *Service { return &Service{run: run, keys: keys} }
 
-// Attempt is someone's claim to be an operator.
+// Attempt is one try at signing in as an operator.
 type Attempt struct {
 	Name, Password string
 	Source         netip.Addr

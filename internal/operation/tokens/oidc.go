@@ -89,7 +89,6 @@ func (o oidcOrder) carryOut(ctx context.Context, tx catalog.Queries, c *auth.Cal
 		until = o.until
 	}
 	rec.Target, rec.Detail = issuer+"#"+o.subject, map[string]string{"reason": o.reason}
-	obtainsSessions := false
 	for _, key := range o.keys {
 		// The sessions come first, since that takes the issuer's lock: no token issued
 		// while this waits for it is then younger than the record.
@@ -98,19 +97,12 @@ func (o oidcOrder) carryOut(ctx context.Context, tx catalog.Queries, c *auth.Cal
 			if err != nil {
 				return out, err
 			}
-			obtainsSessions, out.Sessions = true, out.Sessions+int64(len(ended))
+			out.Sessions += int64(len(ended))
 		}
 		if out.OIDCRevocation, err = tx.RevokeOIDC(ctx, key, until, o.skew, catalog.Revocation{RevokedBy: c.String(), Reason: o.reason}); err != nil {
 			return out, err
 		}
 		rec.Detail[string(key.Kind)] = key.Value
-	}
-	if obtainsSessions {
-		// The first release noted neither session id nor token, so all that may be meant go.
-		ended, err := tx.EndReleasedWebSessions(ctx, issuer, o.subject)
-		if out.Sessions += ended; err != nil {
-			return out, err
-		}
 	}
 	rec.Detail["ended_sessions"] = strconv.FormatInt(out.Sessions, 10)
 	return out, nil

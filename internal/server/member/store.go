@@ -27,7 +27,7 @@ type Store struct {
 }
 
 // Connect opens a pool, migrates unless told not to, and checks the schema.
-func Connect(ctx context.Context, cfg config.Config, log *slog.Logger) (*pgxpool.Pool, error) {
+func Connect(ctx context.Context, cfg config.Config, log *slog.Logger, consents ...migrations.Consent) (*pgxpool.Pool, error) {
 	if err := cfg.RequireDatabase(); err != nil {
 		return nil, err
 	}
@@ -41,7 +41,7 @@ func Connect(ctx context.Context, cfg config.Config, log *slog.Logger) (*pgxpool
 		return nil, err
 	}
 	if cfg.AutoMigrate {
-		err = migrations.Frontend(migrations.WithLogger(ctx, log), pool)
+		err = migrations.Frontend(migrations.WithLogger(ctx, log), pool, consents...)
 	}
 	if err == nil {
 		err = migrations.Check(ctx, pool)

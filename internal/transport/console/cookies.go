@@ -81,7 +81,7 @@ func (v *visit) vet() error {
 	if _, tooLarge := errors.AsType[*http.MaxBytesError](err); tooLarge {
 		return apierr.New(http.StatusRequestEntityTooLarge, apierr.CodeTooLarge, "The form is larger than %d bytes.", edge.MaxBody)
 	}
-	if refusal, ok := errors.AsType[*apierr.Error](err); ok { // it stalled, or there is no room for it
+	if refusal, ok := errors.AsType[*apierr.Error](err); ok { // it stalled, or it is over the memory budget
 		return refusal
 	}
 	if err != nil {

@@ -19,13 +19,12 @@ const resentNotice = "That form had been sent already, so it was not carried out
 // one that shows a secret, or an error after which the change may have been made.
 func (v *visit) do(form *ui.Form) (ui.Outcome, error) {
 	values := form.Fill(v.r.PostForm)
-	// Signing in is safe to repeat, and a page from an earlier release has no nonce.
-	if v.caller == nil || v.r.PostFormValue(ui.FieldNonce) == "" {
+	if v.caller == nil { // Signing in is safe to repeat.
 		return form.Do(values)
 	}
-	// The nonce is stored nowhere, so the digest gives away no password in the form.
+	// The form's nonce is stored nowhere, so the digest gives away no password in the form.
 	digest := sha256.Sum256([]byte(v.r.PostForm.Encode()))
-	first, release, err := v.Admin.ClaimSubmission(v.ctx, v.caller, digest[:])
+	first, forget, err := v.Admin.RecordSubmission(v.ctx, v.caller, digest[:])
 	if err != nil {
 		return ui.Outcome{}, err
 	}
@@ -34,7 +33,7 @@ func (v *visit) do(form *ui.Form) (ui.Outcome, error) {
 	}
 	outcome, err := form.Do(values)
 	if err == nil && outcome.Page == nil || err != nil && apierr.From(err).Status < http.StatusInternalServerError {
-		release()
+		forget()
 	}
 	return outcome, err
 }

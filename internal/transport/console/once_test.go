@@ -48,7 +48,7 @@ func reloading(t *testing.T, f *fleettest.Fleet) {
 	page := b.get(user.path)
 	_, values := page.form("Create access key")
 	lock := pgtest.Begin(t, f.Pool, "SELECT FROM lockstep_iam.accounts FOR UPDATE")
-	claims, first := count(t, f, "lockstep_iam.console_submissions"), make(chan error, 1)
+	recorded, first := count(t, f, "lockstep_iam.console_submissions"), make(chan error, 1)
 	go func() {
 		res, err := b.client.PostForm(f.Replicas[0].URL()+page.path, values)
 		if err == nil {
@@ -56,7 +56,7 @@ func reloading(t *testing.T, f *fleettest.Fleet) {
 		}
 		first <- err
 	}()
-	pgtest.Until(t, f.Pool, "count(*) > $1 FROM lockstep_iam.console_submissions", claims)
+	pgtest.Until(t, f.Pool, "count(*) > $1 FROM lockstep_iam.console_submissions", recorded)
 	page.do("Create access key").want(http.StatusOK, resent)
 	must.OK(t, lock.Rollback(t.Context()))
 	must.OK(t, <-first)

@@ -42,7 +42,7 @@ func forms(f ...*ui.Form) []*ui.Form { return f }
 func link(text, target string) ui.Link { return ui.Link{Text: text, URL: target} }
 
 // under returns the address of what is named below base. IAM allows the names
-// "." and "..", which a browser would resolve, so those get a mark that no name has.
+// "." and "..", which a browser would resolve, so those get a character that no name has.
 func under(base string, names ...string) string {
 	for _, name := range names {
 		if name == "." || name == ".." {

@@ -6,11 +6,11 @@ import (
 )
 
 func TestPoliciesAreShownWithTheirWarnings(t *testing.T) {
-	const slips = `{"Effect":"Deny","Action":"iam:GetUsr","Resource":"*","Condition":{"Null":{"aws:PrincipalOrgID":true}}}`
+	const typos = `{"Effect":"Deny","Action":"iam:GetUsr","Resource":"*","Condition":{"Null":{"aws:PrincipalOrgID":true}}}`
 	b := signedIn(t, start(t))
-	b.get(account+"/policies").do("Create policy", "name", "slips", "document", document(slips)).
+	b.get(account+"/policies").do("Create policy", "name", "typos", "document", document(typos)).
 		want(http.StatusOK, `did you mean "iam:GetUser"? (line 6, column 17)`, "never present here").
 		do("Save version", "document", document(allowOrders)).lacks("does not work as written")
-	b.get(account).do("Create user", "name", "alice").do("Create inline policy", "name", "own", "document", document(slips)).
+	b.get(account).do("Create user", "name", "alice").do("Create inline policy", "name", "own", "document", document(typos)).
 		click("own").want(http.StatusOK, "never present here")
 }

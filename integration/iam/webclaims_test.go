@@ -5,11 +5,9 @@ import (
 	"net/http"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/sts"
-	"github.com/aws/aws-sdk-go-v2/service/sts/types"
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/jwttest"
@@ -42,14 +40,14 @@ const awsClaim = "https://aws.amazon.com/"
 
 var contractor = jwttest.Claims{awsClaim + "tags": jwttest.Claims{"principal_tags": jwttest.Claims{"Team": []string{"contractor"}}, "transitive_tag_keys": []string{"Team"}}}
 
-// The cases take turns, since the rules and the review are the whole fleet's.
-func TestWebClaimsAndRules(t *testing.T) {
+// The cases take turns, since the review is the whole fleet's.
+func TestWebClaimsAndReview(t *testing.T) {
 	t.Parallel()
 	signer := jwttest.NewKey(t, "key", "ES256")
 	provider := jwttest.Start(t, signer)
 	f := fleettest.Start(t, fleettest.Options{Replicas: 2, TOML: fmt.Sprintf(
 		"[[auth.oidc]]\nissuer = %q\naudience = [%q]\ncondition_claims = [\"ref\", \"repository_id\"]\n", provider.Issuer, jwttest.Audience)})
-	for name, test := range map[string]func(*testing.T, exchange){"tags": testWebTags, "claims": testWebClaims, "rules": testRules, "review": testReview} {
+	for name, test := range map[string]func(*testing.T, exchange){"tags": testWebTags, "claims": testWebClaims, "review": testReview} {
 		t.Run(name, func(t *testing.T) {
 			e := exchange{newAccount(t, f), provider, signer, strings.TrimPrefix(provider.Issuer, "http://")}
 			e.role("plain", e.trust("Allow", "sts:AssumeRoleWithWebIdentity"))
@@ -101,34 +99,6 @@ func testWebClaims(t *testing.T, e exchange) {
 	e.refuses("MalformedPolicyDocument", `UpdateAssumeRolePolicy {"RoleName": "ci", "PolicyDocument": `+quoted(document(e.trust("Deny", "sts:*", is("actor", "eve"))))+`}`)
 }
 
-// The switch is made on one replica, and the very next call on the other follows it.
-func testRules(t *testing.T, e exchange) {
-	shell, bob := e.fleet.Shell(), e.user("bob")
-	e.role("bobs", trusts("ARN/user/bob", "sts:AssumeRole"))
-	assume := func() result[*sts.AssumeRoleOutput] {
-		return got(sts.NewFromConfig(e.fleet.Replicas[1].AWS(bob)).AssumeRole(t.Context(), &sts.AssumeRoleInput{RoleArn: e.arn("role/bobs"), RoleSessionName: new("work")}))
-	}
-	shell.Expect(t, "policy rules other", "", 1, "aws or original")
-	fleettest.Send(t, e.fleet.Replicas[0].Operator, http.StatusNoContent, "PUT /management/policies/rules", `{"rules": "original"}`)
-	assume().fails(t, "AccessDenied")
-	tagged := sts.GetFederationTokenInput{Tags: []types.Tag{{Key: new("Team"), Value: new("blue")}}}
-	must.Contain(t, e.federate(e.admin, "guest", tagged).fails(t, "AccessDenied"), "policy rules aws")
-	e.federate(e.admin, "guest", everything).ok(t)
-	e.web("plain", contractor).ok(t)
-	e.answers(http.StatusOK, e.web("r", contractor).ok(t), "orders:Get", "*")
-	e.web("r", jwttest.Claims{awsClaim + "roles": "none", awsClaim + "tags": 7}).ok(t)
-	must.Contain(t, shell.Expect(t, "policy review", "", 0, "Rules in force: original"), *e.arn("role/bobs (trust)"), "needs no policy of its own", "sts:TagSession")
-
-	e.fleet.Replicas[1].Link.Slow(20 * time.Millisecond)
-	defer e.fleet.Replicas[1].Link.Heal()
-	shell.Expect(t, "policy rules aws", "", 0, "in force")
-	assume().ok(t)
-	e.web("plain", contractor).fails(t, "AccessDenied")
-	if out := shell.Expect(t, "policy review", "", 0, "Rules in force: aws"); strings.Contains(out, "aws-rules") {
-		t.Errorf("the review speaks of a switch that has been made:\n%s", out)
-	}
-}
-
 func testReview(t *testing.T, e exchange) {
 	const store = `UPDATE lockstep_iam.inline_policies SET document = $2
 		WHERE identity_id = (SELECT id FROM lockstep_iam.identities WHERE account_id = $1 AND name = 'old')`
@@ -137,6 +107,6 @@ func testReview(t *testing.T, e exchange) {
 	e.fleet.Confirm(t)
 	e.answers(http.StatusOK, old, "orders:Get", "*")
 	out := strings.Join(strings.Fields(e.fleet.Shell().Expect(t, "policy review", "", 1, "Documents read")), " ")
-	must.Contain(t, out, *e.arn("user/old own (inline) refused statement 1: Action"), "changed statement 2: Condition Bool", "warning statement 3: Action")
+	must.Contain(t, out, *e.arn("user/old own (inline) refused statement 1: Action"), "warning statement 3: Action")
 	e.do(`DeleteUserPolicy {"UserName": "old", "PolicyName": "own"}`)
 }
