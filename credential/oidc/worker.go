@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/base/jwt"
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
 )
 
 // States of the breaker, as the metric reports them.
@@ -153,16 +154,13 @@ func (w *worker) fail(err error) time.Duration {
 	if w.failed >= w.BreakerFailures {
 		w.breaker.Store(breakerOpen)
 	} else {
-		pause = w.MinBackoff
-		for range w.failed - 1 {
-			pause = min(2*pause, w.MaxBackoff)
-		}
-		pause = w.jittered(pause)
+		pause = w.jittered(wait.Backoff{Min: w.MinBackoff, Max: w.MaxBackoff}.Delay(w.failed))
 	}
 	w.logger.Warn("cannot fetch an OIDC issuer's keys", "error", err, "failures", w.failed, "retry_in", pause)
 	return pause
 }
 
+// jittered varies d either way by the fraction that [Issuer.Jitter] sets.
 func (w *worker) jittered(d time.Duration) time.Duration {
 	return time.Duration(float64(d) * (1 + w.Jitter*(2*rand.Float64()-1)))
 }

@@ -8,6 +8,8 @@ import (
 	"math"
 	"math/rand/v2"
 	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
 )
 
 const (
@@ -79,7 +81,8 @@ func (p Policy) Retry(failures int) (background, onDemand time.Duration) {
 	if p.Open(failures) {
 		return p.BreakerCooldown, p.BreakerCooldown
 	}
-	return min(firstRetry<<min(failures-1, 16), p.BreakerCooldown), min(firstRetry, p.BreakerCooldown)
+	backoff := wait.Backoff{Min: firstRetry, Max: p.BreakerCooldown}
+	return backoff.Delay(failures), backoff.Delay(1)
 }
 
 // Cooldown is the time during which a refused token is not replaced.
@@ -92,11 +95,12 @@ type Cooldown struct {
 // It doubles while refusals keep coming, since new tokens are then no cure, and
 // starts over once there has been none for as long as the longest cooldown.
 func (p Policy) Cool(last Cooldown) Cooldown {
-	if time.Since(last.Until) > p.RefusalCooldown<<maxDoublings {
+	backoff := wait.Backoff{Min: p.RefusalCooldown, Max: p.RefusalCooldown << maxDoublings}
+	if time.Since(last.Until) > backoff.Max {
 		last.Refusals = 0
 	}
-	doublings := min(last.Refusals, maxDoublings)
-	return Cooldown{doublings + 1, time.Now().Add(p.RefusalCooldown << doublings)}
+	refusals := min(last.Refusals, maxDoublings) + 1
+	return Cooldown{refusals, time.Now().Add(backoff.Delay(refusals))}
 }
 
 // Left is the lifetime that remains: zero once expired, or with no expiry.

@@ -17,6 +17,7 @@ import (
 	"github.com/lockstep-cache/lockstep/backstop"
 	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/fanout"
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
@@ -129,8 +130,9 @@ func (m *Monitor) Gather(ctx context.Context, c *auth.Caller, replicas []fanout.
 		return nil, err
 	}
 	giveUp := time.Now().Add(patience)
-	for pause := 4 * time.Millisecond; ; pause = min(2*pause, 100*time.Millisecond) {
-		time.Sleep(pause)
+	backoff := wait.Backoff{Min: 4 * time.Millisecond, Max: 100 * time.Millisecond}
+	for {
+		time.Sleep(backoff.Next())
 		sinceAsked := time.Since(began)
 		rows, err := m.run.Catalog.ConsoleReports(ctx, ids)
 		if err != nil {
