@@ -47,7 +47,7 @@ A document whose first statement has a Principal is checked as a trust policy, a
 one. With --json, prints a list of {"file", "ok", "kind", "error", "warnings"}: a good file has the kind
 identity or trust, a bad one an error.
 
-A document may be 1 MiB long and nested 16 deep, in UTF-8 or UTF-16, with or without a byte-order mark
+A document may be 1 MiB long and nested 16 deep, in UTF-8, or in UTF-16 with a byte-order mark,
 and with any line ends. One value can stand for a list of one, and a condition's numbers and booleans
 need no quotes. Id and Sid are optional labels. Comments, trailing commas, duplicate keys and unknown
 elements are refused.`,

@@ -30,7 +30,11 @@ func FuzzDecode(f *testing.F) {
 		for _, unit := range utf16.Encode([]rune(windows)) {
 			little, big = binary.LittleEndian.AppendUint16(little, unit), binary.BigEndian.AppendUint16(big, unit)
 		}
-		for _, saved := range [][]byte{text, []byte(windows), little, big} {
+		forms := [][]byte{text, []byte(windows)}
+		if !bytes.Contains(text, []byte("\ufffd")) { // In UTF-16 that is taken for damage.
+			forms = append(forms, little, big)
+		}
+		for _, saved := range forms {
 			if again, err := textfile.Decode(saved); err != nil || !bytes.Equal(again, text) {
 				t.Errorf("%q, saved as %q, became %q: %v", text, saved, again, err)
 			}

@@ -5,14 +5,15 @@ package textfile
 import (
 	"bufio"
 	"bytes"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"io"
 	"os"
-	"unicode"
-	"unicode/utf16"
+	"strings"
 	"unicode/utf8"
+
+	"golang.org/x/text/encoding/unicode"
+	"golang.org/x/text/transform"
 )
 
 // MaxSize is the most that Read and ReadAll take, in bytes.
@@ -46,80 +47,44 @@ func ReadAll(r io.Reader) ([]byte, error) {
 }
 
 // ReadLine returns the first line of a stream, of at most 64 KiB, without its end.
-// It waits for no more than that line unless the text is UTF-16. Any other bytes
-// are taken as they come, since a secret need not be text.
+// It does not wait for the stream to end. Its errors quote nothing, since the line
+// may be a secret.
 func ReadLine(r io.Reader) (string, error) {
-	in := bufio.NewReader(io.LimitReader(r, 64<<10))
-	line, err := in.ReadBytes('\n')
-	if bytes.IndexByte(line, 0) >= 0 || bytes.HasPrefix(line, []byte("\xff\xfe")) || bytes.HasPrefix(line, []byte("\xfe\xff")) {
-		line, err = ReadAll(io.MultiReader(bytes.NewReader(line), in))
-		line, _, _ = bytes.Cut(line, []byte("\n"))
+	lines := bufio.NewScanner(transform.NewReader(r, decoder()))
+	if !lines.Scan() {
+		return "", lines.Err()
 	}
-	if err != nil && !errors.Is(err, io.EOF) {
-		return "", err
+	if strings.ContainsAny(lines.Text(), "\x00\ufffd") { // U+FFFD also matches invalid UTF-8.
+		return "", errors.New("the first line is not valid text; give it in UTF-8")
 	}
-	return string(bytes.TrimPrefix(bytes.TrimRight(line, "\r\n"), []byte("\ufeff"))), nil
+	return lines.Text(), nil
 }
 
-// Decode converts UTF-8 or UTF-16, with or without a byte-order mark, to UTF-8
-// without one, and CRLF and CR to LF. Text in a legacy code page is refused,
-// because nothing in it says which. The result may share memory with raw.
+// decoder converts UTF-16 that begins with a byte-order mark, and passes UTF-8 through.
+func decoder() transform.Transformer { return unicode.BOMOverride(transform.Nop) }
+
+// Decode returns raw as UTF-8 with LF line ends and no byte-order mark. It takes UTF-8,
+// or UTF-16 with a byte-order mark, and refuses anything else.
 func Decode(raw []byte) ([]byte, error) {
-	text, err := toUTF8(raw)
+	decoded, _, err := transform.Bytes(decoder(), raw)
 	if err != nil {
 		return nil, err
 	}
-	text = bytes.TrimLeft(text, "\ufeff")
-	if bytes.IndexByte(text, '\r') >= 0 {
-		text = bytes.ReplaceAll(text, []byte("\r\n"), []byte("\n"))
-		text = bytes.ReplaceAll(text, []byte("\r"), []byte("\n"))
-	}
-	for i := 0; i < len(text); {
-		r, size := utf8.DecodeRune(text[i:])
-		if r == 0 || r == utf8.RuneError && size == 1 {
-			return nil, fmt.Errorf("line %d: byte 0x%02X is not UTF-8 text; save the file as UTF-8", lastLine(text[:i]), text[i])
+	converted := !bytes.HasSuffix(raw, decoded)
+	text := lineEnds.Replace(strings.TrimLeft(string(decoded), "\ufeff"))
+	line := 1
+	for i, r := range text {
+		switch {
+		case r == '\n':
+			line++
+		case r == utf8.RuneError && converted:
+			// The decoder puts U+FFFD in the place of damage, which would alter a name or a secret.
+			return nil, fmt.Errorf("line %d: the UTF-16 text is damaged or cut short; save the file as UTF-8", line)
+		case r == 0, r == utf8.RuneError && !strings.HasPrefix(text[i:], "\ufffd"):
+			return nil, fmt.Errorf("line %d: byte 0x%02X is not UTF-8 text; save the file as UTF-8", line, text[i])
 		}
-		i += size
 	}
-	return text, nil
+	return []byte(text), nil
 }
 
-// toUTF8 recognises UTF-16 by its mark or, since the formats read here begin
-// with an ASCII character, by one zero among the first two bytes.
-func toUTF8(raw []byte) ([]byte, error) {
-	switch {
-	case len(raw) < 2:
-		return raw, nil
-	case bytes.HasPrefix(raw, []byte("\xff\xfe\x00\x00")), bytes.HasPrefix(raw, []byte("\x00\x00\xfe\xff")):
-		return nil, errors.New("the text is UTF-32; save the file as UTF-8")
-	case raw[0] == 0xff && raw[1] == 0xfe, raw[0] != 0 && raw[1] == 0:
-		return fromUTF16(raw, binary.LittleEndian)
-	case raw[0] == 0xfe && raw[1] == 0xff, raw[0] == 0 && raw[1] != 0:
-		return fromUTF16(raw, binary.BigEndian)
-	}
-	return raw, nil
-}
-
-// fromUTF16 reports damage, where the usual decoders would put U+FFFD in its
-// place and so change a name or a secret without a word.
-func fromUTF16(raw []byte, order binary.ByteOrder) ([]byte, error) {
-	text := make([]byte, 0, len(raw)/2)
-	for len(raw) >= 2 {
-		r, size := rune(order.Uint16(raw)), 2
-		if utf16.IsSurrogate(r) {
-			if len(raw) < 4 {
-				break
-			}
-			if r, size = utf16.DecodeRune(r, rune(order.Uint16(raw[2:]))), 4; r == unicode.ReplacementChar {
-				break
-			}
-		}
-		text, raw = utf8.AppendRune(text, r), raw[size:]
-	}
-	if len(raw) > 0 {
-		return nil, fmt.Errorf("line %d: the UTF-16 text is damaged or cut short", lastLine(text))
-	}
-	return text, nil
-}
-
-func lastLine(text []byte) int { return 1 + bytes.Count(text, []byte("\n")) }
+var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")
