@@ -32,7 +32,7 @@ func unknownCommand(cmd *cobra.Command, args []string) error {
 		}
 	}
 	if name := spelling.Nearest(args[0], names); name != "" {
-		return fmt.Errorf("unknown command %q for %q; did you mean %q?", args[0], cmd.CommandPath(), name)
+		return fmt.Errorf("unknown command %q for %q%s", args[0], cmd.CommandPath(), spelling.Hint("%q", name))
 	}
 	return fmt.Errorf("unknown command %q for %q; see `%[2]s --help`", args[0], cmd.CommandPath())
 }
@@ -46,11 +46,11 @@ func explainFlag(cmd *cobra.Command, err error) error {
 		var names []string
 		cmd.Flags().VisitAll(func(f *pflag.Flag) { names = append(names, f.Name) })
 		if name := spelling.Nearest(unknown.GetSpecifiedName(), names); name != "" {
-			return fmt.Errorf("%w; did you mean --%s? See `%s --help`", err, name, cmd.CommandPath())
+			return fmt.Errorf("%w%s See `%s --help`", err, spelling.Hint("--%s", name), cmd.CommandPath())
 		}
 	}
 	return fmt.Errorf("%w; see `%s --help`", err, cmd.CommandPath())
 }
 
-// warn tells of a likely slip. Unlike a note it is shown with --json too.
+// warn tells of a likely mistake. Unlike a note it is shown with --json too.
 func (a *app) warn(text string) { fmt.Fprintln(a.Stderr, "lockstep: warning:", text) }

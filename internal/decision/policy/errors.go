@@ -3,9 +3,8 @@ package policy
 import (
 	"fmt"
 	"strconv"
-	"strings"
 
-	"github.com/agnivade/levenshtein"
+	"github.com/lockstep-cache/lockstep/internal/base/spelling"
 )
 
 func (p Position) errorf(format string, args ...any) error {
@@ -41,14 +40,5 @@ func suggest(word string, known []string) string {
 	if len(word) > maxQuoted {
 		return ""
 	}
-	best, least := "", 3
-	for _, k := range known {
-		if d := levenshtein.ComputeDistance(strings.ToLower(word), strings.ToLower(k)); d < least && d < len(k)/2+1 {
-			best, least = k, d
-		}
-	}
-	if best == "" {
-		return ""
-	}
-	return fmt.Sprintf("; did you mean %q?", best)
+	return spelling.Hint("%q", spelling.Corrected(word, known))
 }

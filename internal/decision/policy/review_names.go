@@ -5,6 +5,8 @@ import (
 	"regexp"
 	"slices"
 	"strings"
+
+	"github.com/lockstep-cache/lockstep/internal/base/spelling"
 )
 
 var knownServices = slices.Sorted(maps.Keys(knownActions))
@@ -42,7 +44,7 @@ func (r *review) action(v *node) {
 	case names == nil && !strings.ContainsAny(v.text, "*?"):
 		for _, near := range knownServices {
 			if suggest(service, []string{near}) != "" && covers(name, true, knownActions[near]...) {
-				r.add(Warning, v, "%s is not an action of %s; did you mean %q?", quote(v.text), near, near+":"+name)
+				r.add(Warning, v, "%s is not an action of %s%s", quote(v.text), near, spelling.Hint("%q", near+":"+name))
 			}
 		}
 	}

@@ -2,6 +2,7 @@ package config
 
 import (
 	"bytes"
+	"cmp"
 	"encoding"
 	"errors"
 	"fmt"
@@ -12,9 +13,9 @@ import (
 	"unicode"
 	"unicode/utf8"
 
-	"github.com/agnivade/levenshtein"
 	"github.com/pelletier/go-toml/v2"
 
+	"github.com/lockstep-cache/lockstep/internal/base/spelling"
 	"github.com/lockstep-cache/lockstep/internal/base/textfile"
 )
 
@@ -53,7 +54,7 @@ func (c *Config) Decode(text []byte) error {
 		for i, e := range strict.Errors {
 			line, _ := e.Position()
 			key := strings.Join(e.Key(), ".")
-			errs[i] = fmt.Errorf("line %d: unknown key %q; did you mean %q?", line, key, nearestKey(key))
+			errs[i] = fmt.Errorf("line %d: unknown key %q%s", line, key, spelling.Hint("%q", nearestKey(key)))
 		}
 		return errors.Join(errs...)
 	}
@@ -138,20 +139,18 @@ func keyTypes() map[string]reflect.Type {
 	return types
 }
 
-// nearestKey weighs the last part of a key most, so that a right key in the
-// wrong table is found too.
+// nearestKey compares only the last parts of keys, so that a right key in the wrong
+// table is found too. It returns "" if no key is close.
 func nearestKey(unknown string) string {
-	best, bestScore := "", 0
+	byName := map[string][]string{}
 	for _, key := range Keys() {
-		name := levenshtein.ComputeDistance(lastPart(unknown), lastPart(key))
-		if strings.HasPrefix(lastPart(key), lastPart(unknown)+"_") {
-			name = 1 // only the unit is missing
-		}
-		if score := 8*name + levenshtein.ComputeDistance(unknown, key); best == "" || score < bestScore {
-			best, bestScore = key, score
-		}
+		byName[lastPart(key)] = append(byName[lastPart(key)], key)
 	}
-	return best
+	keys := byName[spelling.Nearest(lastPart(unknown), slices.Sorted(maps.Keys(byName)))]
+	if len(keys) == 0 {
+		return ""
+	}
+	return cmp.Or(spelling.Nearest(unknown, keys), keys[0]) // Several tables may have that name.
 }
 
 func lastPart(key string) string { return key[strings.LastIndexByte(key, '.')+1:] }

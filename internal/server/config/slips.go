@@ -45,8 +45,8 @@ func Slips(environ []string) (warnings []string) {
 		warning := fmt.Sprintf("the variable %+q is not a setting, and is ignored", name)
 		if inList(strings.ToLower(strings.ReplaceAll(meant, "_", "."))) {
 			warning += "; [[gateway]] and [[auth.oidc]] can be set only in the configuration file"
-		} else if nearest := spelling.Nearest(meant, known); nearest != "" {
-			warning += fmt.Sprintf("; did you mean %s_%s?", envPrefix, nearest)
+		} else {
+			warning += spelling.Hint(envPrefix+"_%s", spelling.Nearest(meant, known))
 		}
 		warnings = append(warnings, warning)
 	}
