@@ -6,7 +6,7 @@ BUILD_FLAGS   ?= -trimpath
 # The root certificates that the image trusts.
 CA_BUNDLE ?= $(firstword $(wildcard /etc/ssl/certs/ca-certificates.crt /etc/pki/tls/certs/ca-bundle.crt /etc/ssl/cert.pem))
 
-LDFLAGS := -s -w -X github.com/lockstep-cache/lockstep/internal/base/version.stamped=$(VERSION)
+LDFLAGS := -s -w -X github.com/lockstep-cache/lockstep/internal/base/version.release=$(VERSION)
 
 .PHONY: build test lint bench bench-million faults model fuzz dist image clean
 

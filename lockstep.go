@@ -137,8 +137,8 @@ func Join(ctx context.Context, cfg Config) (*Frontend, error) {
 
 func join(ctx context.Context, cfg Config) (*Frontend, error) {
 	log := cmp.Or(cfg.Logger, slog.Default())
-	for _, slip := range config.Slips(os.Environ()) {
-		log.Warn(slip)
+	for _, warning := range config.EnvWarnings(os.Environ()) {
+		log.Warn(warning)
 	}
 	settings, err := cfg.settings()
 	if err != nil {
@@ -156,8 +156,8 @@ func join(ctx context.Context, cfg Config) (*Frontend, error) {
 		store.Close()
 		return nil, err
 	}
-	if doubt := settings.DoubtTokenRule(cfg.tokenRule()); doubt != "" {
-		log.Warn(doubt)
+	if warning := settings.TokenRuleWarning(cfg.tokenRule()); warning != "" {
+		log.Warn(warning)
 	}
 	limit := cmp.Or(cfg.MaxSignedBodyBytes, config.Gateway{}.SignedBodyLimit())
 	guard := &edge.Guard{

@@ -117,7 +117,7 @@ type Refusable interface {
 	// for a value that has been replaced, during [Policy.RefusalCooldown], when it
 	// returns the same token, and while minting fails, when it returns that error.
 	//
-	// A refusal alone never removes a token, since a stranger may be able to provoke one.
+	// A refusal alone never removes a token, since an outsider may be able to provoke one.
 	Refused(ctx context.Context, value string) (Token, error)
 }
 

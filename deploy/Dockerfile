@@ -25,7 +25,7 @@ RUN go mod download
 COPY . .
 ARG VERSION
 RUN CGO_ENABLED=0 go build -trimpath -o /lockstep \
-    -ldflags "-s -w -X github.com/lockstep-cache/lockstep/internal/base/version.stamped=${VERSION}" ./cmd/lockstep
+    -ldflags "-s -w -X github.com/lockstep-cache/lockstep/internal/base/version.release=${VERSION}" ./cmd/lockstep
 
 FROM runtime
 COPY --from=build /etc/ssl/certs/ca-certificates.crt /etc/ssl/certs/

@@ -19,7 +19,7 @@ for platform; do
 	name=lockstep_${version}_${os}_$arch
 	echo "$name"
 	CGO_ENABLED=0 GOOS=$os GOARCH=$arch go build "${flags[@]}" -o "$work/$name/" \
-		-ldflags "-s -w -X $(go list -m)/internal/base/version.stamped=$version" ./cmd/lockstep
+		-ldflags "-s -w -X $(go list -m)/internal/base/version.release=$version" ./cmd/lockstep
 	cp -R LICENSE README.md CHANGELOG.md docs "$work/$name/"
 	if [ "$os" = windows ]; then
 		archives+=("$name.zip")

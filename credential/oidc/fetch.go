@@ -45,7 +45,7 @@ func guarded(base *http.Client) *http.Client {
 	return &client
 }
 
-// checkNextURL vets an address that the provider, not the operator, chose.
+// checkNextURL validates an address that the provider, not the operator, chose.
 func checkNextURL(from, to string) error {
 	if strings.HasPrefix(from, "https:") && !strings.HasPrefix(to, "https:") {
 		return errors.New("an https provider may lead only to https")

@@ -8,8 +8,8 @@
 //
 // Checks run in this order: form, algorithm, key, signature, issuer and
 // audience, times, type, binding, lifetime, required claims. A token that passed
-// is remembered by its hash; when it comes again only the time and the standing of
-// its key are checked.
+// is remembered by its hash; when it comes again only the time is checked, and that
+// its key is still accepted.
 //
 // A token must have an exp. One without a kid is accepted when exactly one
 // current key fits. Keys for encryption, of unknown types, or RSA outside 2,048 to

@@ -9,8 +9,8 @@ import (
 	"time"
 )
 
-// claim holds the parts of a signature as text, from either form.
-type claim struct {
+// rawSignature holds the parts of a signature as text, from either form.
+type rawSignature struct {
 	algorithm, credential, signedHeaders, signature, date, expires, token string
 }
 
@@ -28,7 +28,7 @@ func Parse(r *http.Request) (Signature, error) {
 	}
 	inQuery := isPresigned(r.URL.RawQuery)
 
-	var c claim
+	var c rawSignature
 	var err error
 	switch {
 	case !inHeader && !inQuery:
@@ -66,7 +66,7 @@ func isPresigned(query string) bool {
 	return false
 }
 
-func (c *claim) readHeaders(authorization string, h http.Header) error {
+func (c *rawSignature) readHeaders(authorization string, h http.Header) error {
 	if len(authorization) > maxAuthorizationBytes {
 		return malformed("the Authorization header exceeds %d bytes", maxAuthorizationBytes)
 	}
@@ -113,7 +113,7 @@ func single(h http.Header, key string) (string, error) {
 	}
 }
 
-func (c *claim) readQuery(query string) error {
+func (c *rawSignature) readQuery(query string) error {
 	for pair := range strings.SplitSeq(query, "&") {
 		key, escaped, _ := strings.Cut(pair, "=")
 		var field *string
@@ -147,8 +147,8 @@ func (c *claim) readQuery(query string) error {
 	return nil
 }
 
-// adopt validates a claim and stores it.
-func (s *Signature) adopt(c *claim) error {
+// adopt validates the parts and stores them.
+func (s *Signature) adopt(c *rawSignature) error {
 	var ok bool
 	if s.Time, ok = parseTimestamp(c.date); !ok {
 		return malformed("X-Amz-Date is required, in the form 20260101T120000Z")

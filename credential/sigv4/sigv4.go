@@ -2,8 +2,8 @@
 // Authorization header or in a presigned URL.
 //
 // Verification has two steps, so that the caller can look the key up between
-// them: [Parse] reads what the request claims, and [Signature.Verify] checks the
-// claim against the key's [Secret]. Neither reads the body. The caller hashes
+// them: [Parse] reads the request's signature, and [Signature.Verify] checks
+// it against the key's [Secret]. Neither reads the body. The caller hashes
 // it, and checks that a session token belongs to the key. A presigned URL's
 // X-Amz-Expires may be up to seven days.
 //
@@ -59,7 +59,7 @@ const (
 	maxQueryParameters    = 1024
 )
 
-// Signature is what a request claims. Nothing in it can be believed until
+// Signature is a request's signature, with its key id and scope. Nothing in it can be believed until
 // [Signature.Verify] has succeeded. It refers to the request, which must not
 // change before then.
 type Signature struct {

@@ -18,8 +18,8 @@ func TestComposeGivesEveryReplicaTheSpareKeys(t *testing.T) {
 		variables := file.Services[name].Environment
 		must.Equal(t, name+"'s spare keys", variables[spares], "${"+spares+":-}")
 		for variable := range variables {
-			if slips := config.Slips([]string{variable + "=x"}); slips != nil {
-				t.Error(name, slips)
+			if warnings := config.EnvWarnings([]string{variable + "=x"}); warnings != nil {
+				t.Error(name, warnings)
 			}
 		}
 	}

@@ -53,7 +53,7 @@ func TestOutageOnVouches(t *testing.T) {
 	addresses := []string{program.FreeAddress(t), program.FreeAddress(t), program.FreeAddress(t)}
 	toml := shortLease + `witnesses = ["http://` + strings.Join(addresses, `", "http://`) + `"]` + "\n"
 	f := fleettest.Start(t, fleettest.Options{TOML: toml, Configure: func(i int, cfg *config.Config) { cfg.Listen = addresses[i] }})
-	// The file is a witness's own, whose seat the service must not take.
+	// The file is a witness's own, but the service must not become that witness.
 	s := join(t, f, `advertise_url = "http://`+addresses[0]+`"`+"\n"+toml, lockstep.Config{Name: "rules"})
 	unlisted := join(t, f, shortLease, lockstep.Config{})
 	pgtest.Until(t, f.Pool, `(SELECT count(*) FILTER (WHERE floor IS NOT NULL AND id <> 'rules') = 3 AND count(*) FILTER (WHERE lease > own_lease) = 4 FROM lockstep.roster)`)

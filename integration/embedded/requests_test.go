@@ -54,10 +54,10 @@ func TestSignatures(t *testing.T) {
 	s.mux.Handle("/v1/", http.StripPrefix("/v1", s.mux))
 	s.expect(200, s.signed(ann, "/v1/rules/a1?x=1", "body"), "body")
 
-	account, stranger := f.NewAccount(t)
-	s.expect(403, s.signed(stranger, "/me", ""))
+	account, otherAccount := f.NewAccount(t)
+	s.expect(403, s.signed(otherAccount, "/me", ""))
 	theirs := join(t, f.Fleet, "", lockstep.Config{AccountID: account})
-	theirs.expect(200, theirs.signed(stranger, "/rules/b", ""))
+	theirs.expect(200, theirs.signed(otherAccount, "/rules/b", ""))
 	theirs.expect(403, theirs.signed(ann, "/me", ""))
 
 	f.Revoke(t, "ann", ann)
@@ -95,9 +95,9 @@ func TestPathValuesAndProxies(t *testing.T) {
 	s := join(t, f.Fleet, "", lockstep.Config{})
 	token := issue(t, f.Fleet, "timer", "sensor").Token
 	s.mux.Handle("/files/{path...}", s.Require("rules:Get", "arn:aws:rules:::file/{path...}")(echo))
-	s.mux.Handle("/slip/{id}", s.Require("rules:Get", "arn:aws:rules:::rule/{name}")(echo))
+	s.mux.Handle("/misnamed/{id}", s.Require("rules:Get", "arn:aws:rules:::rule/{name}")(echo))
 	for path, status := range map[string]int{
-		"/rules/caf%C3%A9": 200, "/files/a/b.txt": 200, "/files/": 200, "/slip/a": 500,
+		"/rules/caf%C3%A9": 200, "/files/a/b.txt": 200, "/files/": 200, "/misnamed/a": 500,
 		"/rules/a%2Fb": 403, "/rules/a:b": 403, "/rules/*": 403, "/rules/%00": 403, "/rules/%FF": 403,
 		"/files/a%2F..%2Fb": 403, "/files/a%2F%2Fb": 403, "/files/a%5Cb": 403,
 	} {

@@ -78,7 +78,7 @@ func TestForwardAuth(t *testing.T) {
 		t.Run(name, func(t *testing.T) {
 			url := start(t)
 			s.checkRoutes(t, url, name)
-			expect(t, 403, "POST", url+"/hooks/a", bearer(hook.Token), fromWhitelist) // the proxy must not pass on this claim
+			expect(t, 403, "POST", url+"/hooks/a", bearer(hook.Token), fromWhitelist) // the proxy must not pass on this header
 			s.checkRealTraffic(t, url)
 		})
 	}

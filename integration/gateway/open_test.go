@@ -169,7 +169,7 @@ func TestWhatEndsAnOpenRequest(t *testing.T) {
 		return bystander.status(t) == http.StatusSwitchingProtocols
 	})
 
-	// soon opens a stream whose right ends at a time that leaves room to open it.
+	// soon opens a stream whose right ends at a time that leaves long enough to open it.
 	soon := func(t *testing.T, path string, until func(time.Time) option) {
 		var s *stream
 		var end time.Time

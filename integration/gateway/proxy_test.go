@@ -38,8 +38,8 @@ func TestProxy(t *testing.T) {
 	t.Run("routes", func(t *testing.T) { s.checkRoutes(t, url, "alice") })
 
 	t.Run("who is admitted", func(t *testing.T) {
-		_, stranger := s.NewAccount(t)
-		expect(t, 403, "GET", url+"/me", signed(t, stranger, ""))
+		_, otherAccount := s.NewAccount(t)
+		expect(t, 403, "GET", url+"/me", signed(t, otherAccount, ""))
 		expect(t, 401, "GET", url+"/me", func(r *http.Request) { r.SetBasicAuth(s.AdminUser, s.AdminPassword) })
 		expect(t, 403, "POST", url+"/orders", signed(t, admin, ""))
 		a := expect(t, 200, "POST", url+"/orders", bearer(s.serviceAccount(t, "root", "admin", "").Token))

@@ -34,7 +34,7 @@ func (q Queries) Keyholders(ctx context.Context) ([]Keyholder, error) {
 		       coalesce(seals_with = $1, false), coalesce(seals_with = ANY ($2), false)
 		FROM lockstep.current_epoch e, lockstep.debts(e) d LEFT JOIN lockstep_iam.keyrings k USING (instance)
 		WHERE d.instance IS NOT NULL AND (lease_left > 0 OR NOT lockstep.refused(d.epoch, d.stamp))
-		ORDER BY d.id`, q.keys.Mark(), q.keys.Marks())
+		ORDER BY d.id`, q.keys.KeyID(), q.keys.KeyIDs())
 }
 
 // DeclareKeys records the catalog's keys as those of the process that joined the
@@ -57,7 +57,7 @@ func (c *Catalog) DeclareKeys(ctx context.Context, id string, joinedAt time.Time
 					ORDER BY declared_at DESC OFFSET 1000))
 			INSERT INTO lockstep_iam.keyrings (instance, seals_with, opens)
 			SELECT instance, $3, $4 FROM lockstep.roster WHERE id = $1 AND joined_at = $2`,
-			id, joinedAt, q.keys.Mark(), q.keys.Marks())
+			id, joinedAt, q.keys.KeyID(), q.keys.KeyIDs())
 	})
 }
 

@@ -46,7 +46,7 @@ func (c *Catalog) CheckMasterKey(ctx context.Context) error {
 	}
 	for _, col := range sealedColumns() {
 		rows, _ := c.db.Query(ctx, fmt.Sprintf(`SELECT DISTINCT substring(%[2]s FOR %[3]d) FROM %[1]s WHERE length(%[2]s) > %[3]d`,
-			col.Table, col.Column, seal.MarkSize))
+			col.Table, col.Column, seal.KeyIDSize))
 		keyIDs, err := pgx.CollectRows(rows, pgx.RowTo[[]byte])
 		if err != nil {
 			return fmt.Errorf("check the master key: %w", err)
@@ -95,7 +95,7 @@ func (q Queries) resealBatch(ctx context.Context, col sealedColumn) (int64, erro
 	}
 	rows, err := list[row](ctx, q, fmt.Sprintf(`
 		SELECT ctid::text, %[3]s, %[2]s FROM %[1]s WHERE substring(%[2]s FOR %[4]d) <> $1 LIMIT 200 FOR UPDATE`,
-		col.Table, col.Column, col.Binding, seal.MarkSize), q.keys.Mark())
+		col.Table, col.Column, col.Binding, seal.KeyIDSize), q.keys.KeyID())
 	if err != nil || len(rows) == 0 {
 		return 0, err
 	}

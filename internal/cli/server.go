@@ -48,7 +48,7 @@ func (a *app) settings(listen string) (config.Config, error) {
 }
 
 func (a *app) warnOfVariables(*cobra.Command, []string) {
-	for _, warning := range config.Slips(a.Environ) {
+	for _, warning := range config.EnvWarnings(a.Environ) {
 		a.warn(warning)
 	}
 }
@@ -125,7 +125,7 @@ func (a *app) serveCommand() *cobra.Command {
 			cfg.Log.Format = "json"
 		}
 		log := telemetry.NewLogger(a.Stderr, cfg.Log.Format, cfg.Log.Level)
-		for _, warning := range config.Slips(a.Environ) {
+		for _, warning := range config.EnvWarnings(a.Environ) {
 			log.Warn(warning)
 		}
 		if err != nil {
@@ -189,7 +189,7 @@ func (a *app) resealCommand() *cobra.Command {
 				a.warn("new secrets still go under another key on " + strings.Join(done.StillSealing, ", ") +
 					". Give each the same LOCKSTEP_MASTER_KEY as this command, and reseal again before you remove the spare.")
 			}
-			if done.Count == 0 && len(store.Keys.Marks()) > 1 {
+			if done.Count == 0 && len(store.Keys.KeyIDs()) > 1 {
 				a.warn("nothing was under a spare key. If the new key is still the spare, the rotation has not happened: swap the two, and reseal again.")
 			}
 			return show(a, done, func(t table) { t.row(fmt.Sprintf("Resealed %d secrets. None is left under another key.", done.Count)) })

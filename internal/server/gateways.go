@@ -21,7 +21,7 @@ import (
 func (s *Server) startGateways(ctx context.Context, e *edge.Edge, op operations, schemas *gateway.Schemas) (gateway.ForwardAuth, error) {
 	forwardAuth := gateway.ForwardAuth{}
 	s.setRules = map[string]func(gateway.Rules){}
-	s.warnOfWideDoors(s.cfg)
+	s.warnOfBroadTokenRules(s.cfg)
 	for _, cfg := range s.cfg.Gateways {
 		var err error
 		if cfg.Kind == config.KindDynamoDB {
@@ -40,10 +40,10 @@ func (s *Server) startGateways(ctx context.Context, e *edge.Edge, op operations,
 	return forwardAuth, nil
 }
 
-func (s *Server) warnOfWideDoors(cfg config.Config) {
+func (s *Server) warnOfBroadTokenRules(cfg config.Config) {
 	for _, g := range cfg.Gateways {
-		if doubt := cfg.DoubtTokenRule(g.TokenRule()); doubt != "" && g.TakesCredentials() {
-			s.log.Warn(doubt, "gateway", g.Name)
+		if warning := cfg.TokenRuleWarning(g.TokenRule()); warning != "" && g.TakesCredentials() {
+			s.log.Warn(warning, "gateway", g.Name)
 		}
 	}
 }

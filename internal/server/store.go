@@ -34,7 +34,7 @@ func OpenInitialisedStore(ctx context.Context, cfg config.Config) (*Store, error
 // warnOfMistakes does not keep the replica from being ready: a deployment waits for
 // that before it runs `lockstep init`.
 func (s *Server) warnOfMistakes(ctx context.Context) {
-	for _, warning := range s.cfg.AddressSlips(s.member.Node.Status().Address) {
+	for _, warning := range s.cfg.AddressWarnings(s.member.Node.Status().Address) {
 		s.log.Warn(warning)
 	}
 	switch account, err := s.store.Catalog.DefaultAccountState(ctx); {

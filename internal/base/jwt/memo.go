@@ -24,7 +24,7 @@ func readOnly(s string) []byte { return unsafe.Slice(unsafe.StringData(s), len(s
 
 // A Memo remembers what verifying a token found. It has a fixed size and takes
 // no lock. It says only that a signature was once good: the caller checks the
-// time and the key's standing on each hit.
+// time on each hit, and that the key is still accepted.
 type Memo[V any] struct {
 	slots []atomic.Pointer[memoEntry[V]]
 }

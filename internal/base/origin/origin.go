@@ -51,7 +51,7 @@ func parseAddr(text string) netip.Addr {
 }
 
 // Of returns the client's address, and whether it used TLS. The client is the
-// last hop that is not a proxy, since anything before that is its own claim. If
+// last hop that is not a proxy, since anything before that may be forged. If
 // that hop cannot be read, the address is the zero value.
 func (p Proxies) Of(r *http.Request) (client netip.Addr, secure bool) {
 	client, secure = Peer(r), r.TLS != nil

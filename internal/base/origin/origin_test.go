@@ -16,7 +16,7 @@ func TestOf(t *testing.T) {
 		want       string
 		secure     bool
 	}{
-		{"a stranger's headers are ignored", "203.0.113.9:1", []string{"198.51.100.1"}, "203.0.113.9", false},
+		{"an untrusted peer's headers are ignored", "203.0.113.9:1", []string{"198.51.100.1"}, "203.0.113.9", false},
 		{"a proxy's are believed", "192.0.2.1:1", []string{"198.51.100.1"}, "198.51.100.1", true},
 		{"what the client put first is not", "192.0.2.1:1", []string{"192.0.2.7, 198.51.100.1", "192.0.2.2"}, "198.51.100.1", true},
 		{"a hop with a port", "[::ffff:192.0.2.1]:1", []string{"[2001:db8::1]:443"}, "2001:db8::1", true},

@@ -1,8 +1,8 @@
 // Package seal encrypts secrets for storage under the master key.
 //
-// A sealed value is a format byte, the 8-byte id of its key, then AES-256-GCM's
-// nonce, ciphertext and tag. The first two parts, its mark, and the caller's
-// binding are authenticated with it, so it opens only in the row it was made for.
+// A sealed value is a key id, then AES-256-GCM's nonce, ciphertext and tag. The key id
+// is a format byte and 8 bytes derived from the key. The key id and the caller's binding
+// are authenticated with the value, so that it opens only in the row it was made for.
 package seal
 
 import (
@@ -20,19 +20,19 @@ import (
 const (
 	// KeySize is the length of a master key in bytes.
 	KeySize = 32
-	// MarkSize is the length of the prefix that names a sealed value's format and key.
-	MarkSize = 9
+	// KeyIDSize is the length of the prefix that names a sealed value's format and key.
+	KeyIDSize = 9
 
 	format = 1
 )
 
-type mark [MarkSize]byte
+type keyID [KeyIDSize]byte
 
 // Keyring seals under one key and opens under any that it holds. It is safe
 // for concurrent use.
 type Keyring struct {
-	current mark
-	ciphers map[mark]cipher.AEAD
+	current keyID
+	ciphers map[keyID]cipher.AEAD
 }
 
 // GenerateKey returns a new master key in base64.
@@ -62,7 +62,7 @@ func ParseKey(text string) ([]byte, error) {
 // NewKeyring returns a keyring that seals under current and also opens what
 // was sealed under others.
 func NewKeyring(current []byte, others ...[]byte) (*Keyring, error) {
-	k := &Keyring{current: markOf(current), ciphers: map[mark]cipher.AEAD{}}
+	k := &Keyring{current: idOf(current), ciphers: map[keyID]cipher.AEAD{}}
 	for _, key := range append([][]byte{current}, others...) {
 		if len(key) != KeySize {
 			return nil, fmt.Errorf("a master key has %d bytes and needs %d", len(key), KeySize)
@@ -71,39 +71,39 @@ func NewKeyring(current []byte, others ...[]byte) (*Keyring, error) {
 		if err != nil {
 			return nil, err
 		}
-		if k.ciphers[markOf(key)], err = cipher.NewGCMWithRandomNonce(block); err != nil {
+		if k.ciphers[idOf(key)], err = cipher.NewGCMWithRandomNonce(block); err != nil {
 			return nil, err
 		}
 	}
 	return k, nil
 }
 
-func markOf(key []byte) mark {
+func idOf(key []byte) keyID {
 	mac := hmac.New(sha256.New, key)
 	mac.Write([]byte("lockstep key id"))
-	m := mark{format}
-	copy(m[1:], mac.Sum(nil))
-	return m
+	id := keyID{format}
+	copy(id[1:], mac.Sum(nil))
+	return id
 }
 
-// Mark returns the prefix of every value that Seal makes.
-func (k *Keyring) Mark() []byte {
-	m := k.current
-	return m[:]
+// KeyID returns the prefix of every value that Seal makes.
+func (k *Keyring) KeyID() []byte {
+	id := k.current
+	return id[:]
 }
 
-// Marks returns the prefix of the values under each key that the keyring holds. A
-// mark is a one-way function of its key, and so is no secret.
-func (k *Keyring) Marks() (marks [][]byte) {
-	for m := range k.ciphers {
-		marks = append(marks, m[:])
+// KeyIDs returns the prefix of the values under each key that the keyring holds. A
+// key id is a one-way function of its key, and so is no secret.
+func (k *Keyring) KeyIDs() (ids [][]byte) {
+	for id := range k.ciphers {
+		ids = append(ids, id[:])
 	}
-	return marks
+	return ids
 }
 
 // Seal encrypts plaintext for the place that binding names.
 func (k *Keyring) Seal(plaintext []byte, binding string) []byte {
-	return k.ciphers[k.current].Seal(k.Mark(), nil, plaintext, append(k.Mark(), binding...))
+	return k.ciphers[k.current].Seal(k.KeyID(), nil, plaintext, append(k.KeyID(), binding...))
 }
 
 // Open reverses Seal.
@@ -111,8 +111,8 @@ func (k *Keyring) Open(sealed []byte, binding string) ([]byte, error) {
 	if err := k.Holds(sealed); err != nil {
 		return nil, err
 	}
-	m := mark(sealed)
-	plaintext, err := k.ciphers[m].Open(nil, nil, sealed[MarkSize:], append(m[:], binding...))
+	id := keyID(sealed)
+	plaintext, err := k.ciphers[id].Open(nil, nil, sealed[KeyIDSize:], append(id[:], binding...))
 	if err != nil {
 		return nil, errors.New("the sealed value was altered, or belongs to another row")
 	}
@@ -122,11 +122,11 @@ func (k *Keyring) Open(sealed []byte, binding string) ([]byte, error) {
 // Holds reports why the keyring has no key for a value that starts with sealed,
 // or nil if it has one.
 func (k *Keyring) Holds(sealed []byte) error {
-	if len(sealed) < MarkSize || sealed[0] != format {
+	if len(sealed) < KeyIDSize || sealed[0] != format {
 		return errors.New("the value is not sealed in a format that this version knows")
 	}
-	if k.ciphers[mark(sealed)] == nil {
-		return fmt.Errorf("sealed under master key %x, but the key given is %x", sealed[1:MarkSize], k.current[1:])
+	if k.ciphers[keyID(sealed)] == nil {
+		return fmt.Errorf("sealed under master key %x, but the key given is %x", sealed[1:KeyIDSize], k.current[1:])
 	}
 	return nil
 }

@@ -3,13 +3,13 @@ package version
 
 import "runtime/debug"
 
-// stamped is set by the linker in a release build.
-var stamped string
+// release is set by the linker in a release build.
+var release string
 
 // String returns the release's version, else the module's, else "dev".
 func String() string {
-	if stamped != "" {
-		return stamped
+	if release != "" {
+		return release
 	}
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" && info.Main.Version != "(devel)" {
 		return info.Main.Version

@@ -65,8 +65,8 @@ type analysis struct {
 }
 
 // Analyze reads the body of an operation such as "GetItem". The error is an
-// [*Error], or else room's.
-func Analyze(home Home, name string, body []byte, room Room) (*Call, error) {
+// [*Error], or else the budget's.
+func Analyze(home Home, name string, body []byte, budget Budget) (*Call, error) {
 	op, ok := operations[name]
 	switch {
 	case name == "ExecuteStatement" || name == "BatchExecuteStatement" || name == "ExecuteTransaction":
@@ -75,7 +75,7 @@ func Analyze(home Home, name string, body []byte, room Room) (*Call, error) {
 		return nil, Errorf(AccessDenied, "the gateway cannot analyse the operation %.64q, so it refuses it", name)
 	}
 
-	a := analysis{reader: reader{room: room}, call: &Call{Operation: name, Body: body, Room: room, home: home}}
+	a := analysis{reader: reader{budget: budget}, call: &Call{Operation: name, Body: body, Budget: budget, home: home}}
 	root := a.document(body)
 	members := a.structure(root, name, op.parameters)
 	a.capacity = a.choice(members, "ReturnConsumedCapacity", "NONE", "TOTAL", "INDEXES")

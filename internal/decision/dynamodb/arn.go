@@ -101,7 +101,7 @@ var prefixPattern = regexp.MustCompile(`arn:[\w-]*:dynamodb:[\w-]*:[\w-]*:table/
 
 // Readdress has the body name the call's Child as the upstream knows it.
 func (c *Call) Readdress(upstream Prefix) error {
-	r := reader{room: c.Room}
+	r := reader{budget: c.Budget}
 	root := &value{raw: bytes.TrimSpace(c.Body)}
 	members := r.object(root, "the body")
 	if r.spend(len(c.Body)); r.err != nil {

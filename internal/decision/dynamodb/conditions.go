@@ -115,7 +115,7 @@ func distinct(values []string) []string { return slices.Compact(slices.Sorted(sl
 
 var numberPattern = regexp.MustCompile(`^[+-]?(\d{1,200}\.?\d{0,200}|\.\d{1,200})([eE][+-]?\d{1,3})?$`)
 
-// maxKeyBytes is room for DynamoDB's 2,048 bytes of partition key, however they are escaped.
+// maxKeyBytes is enough for DynamoDB's 2,048 bytes of partition key, however they are escaped.
 const maxKeyBytes = 16 << 10
 
 // keyText returns a key's value in its one canonical spelling, so that a Deny

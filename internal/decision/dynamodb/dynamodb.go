@@ -78,8 +78,8 @@ type Call struct {
 	// Child is the backup or the import that the call names, if any.
 	Child *Child
 
-	// Room is the one that the call was analysed in, and is for its reply too.
-	Room Room
+	// Budget is the one that the call was analysed in, and is for its reply too.
+	Budget Budget
 
 	home    Home
 	onItems bool
@@ -92,7 +92,7 @@ type Access struct {
 	Resource string
 	// Table is the table whose tags apply. It is empty for the likes of ListTables.
 	Table string
-	// Implied marks what the call does without asking. It needs no Allow, but a
+	// Implied is set on what the call does without asking. It needs no Allow, but a
 	// Deny refuses the call.
 	Implied bool
 

@@ -17,27 +17,28 @@ const (
 	maxParts = 100_000
 	// partBytes is the memory that one of those takes, beside its name.
 	partBytes = 160
-	// roomStep is the least that is asked of a Room, so that most calls ask nothing.
-	roomStep = 32 << 10
+	// budgetStep is the least that is asked of a Budget, so that most calls ask nothing.
+	budgetStep = 32 << 10
 )
 
-// A Room is asked before more memory is taken. Its error ends the work, and is
-// returned as it is. A nil Room sets no limit.
-type Room func(bytes int64) error
+// A Budget is asked before more memory is taken. Its error ends the work, and is
+// returned as it is. A nil Budget sets no limit.
+type Budget func(bytes int64) error
 
 // A reader takes values apart. It keeps the first error and returns zero values
 // from then on, so that its callers can read straight through.
 type reader struct {
-	room        Room
+	budget      Budget
 	parts, owed int
 	err         error
 }
 
 func (r *reader) spend(bytes int) {
-	if r.owed += bytes; r.owed < roomStep || r.room == nil || r.err != nil {
+	r.owed += bytes
+	if r.owed < budgetStep || r.budget == nil || r.err != nil {
 		return
 	}
-	r.owed, r.err = 0, r.room(int64(r.owed))
+	r.owed, r.err = 0, r.budget(int64(r.owed))
 }
 
 func (r *reader) fail(errorType, format string, args ...any) {

@@ -50,7 +50,7 @@ func TestLongValuesAreNotKept(t *testing.T) {
 	must.OK(t, err)
 }
 
-func TestRoomIsAskedForWhatACallHolds(t *testing.T) {
+func TestBudgetIsAskedForWhatACallHolds(t *testing.T) {
 	inUse := func() int {
 		var stats runtime.MemStats
 		runtime.GC()
@@ -68,15 +68,15 @@ func TestRoomIsAskedForWhatACallHolds(t *testing.T) {
 		before := inUse()
 		call, err := Analyze(home, c[0], body, func(n int64) error { asked += int(n); return nil })
 		must.OK(t, err)
-		if held := inUse() - before; held > asked+2*roomStep {
+		if held := inUse() - before; held > asked+2*budgetStep {
 			t.Errorf("%s: the call holds %d bytes, and asked for %d", name, held, asked)
 		}
 		runtime.KeepAlive(call)
 		runtime.KeepAlive(body)
 
-		full := errors.New("no room")
+		full := errors.New("no memory left")
 		if _, err := Analyze(home, c[0], body, func(int64) error { return full }); !errors.Is(err, full) {
-			t.Errorf("%s, with no room: %v", name, err)
+			t.Errorf("%s, with no memory left: %v", name, err)
 		}
 	}
 }

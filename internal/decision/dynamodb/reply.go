@@ -22,7 +22,7 @@ func (c *Call) OnItems() bool { return c.onItems }
 // The result takes the place of reply, which is overwritten. The error is as
 // [Analyze]'s.
 func (c *Call) EditReply(reply []byte) ([]byte, error) {
-	r := reader{room: c.Room}
+	r := reader{budget: c.Budget}
 	root := r.document(reply)
 	members := r.object(root, "the reply")
 	if c.onItems {
@@ -46,7 +46,7 @@ func (c *Call) EditReply(reply []byte) ([]byte, error) {
 
 // EditError moves the ARNs that an error's message quotes to the gateway's home.
 func (c *Call) EditError(reply []byte) []byte {
-	r, edited := reader{room: c.Room}, false
+	r, edited := reader{budget: c.Budget}, false
 	root := r.document(reply)
 	for name, v := range r.object(root, "the reply") {
 		if strings.EqualFold(name, "message") && v.raw[0] == '"' && prefixPattern.MatchString(unquote(v.raw)) {

@@ -27,7 +27,7 @@ func NewTemplate(action, resource string) (*Template, error) {
 // ErrNoValue means that the router has no wildcard of a placeholder's name.
 var ErrNoValue = errors.New("the route has no path value")
 
-// Resource fills the placeholders from r's path values. No Table has vetted that
+// Resource fills the placeholders from r's path values. No Table has checked that
 // path, so a value that could pass for a different one is refused here.
 func (t *Template) Resource(r *http.Request) (string, error) {
 	if t.parts[0].name == "" {

@@ -37,8 +37,8 @@ type tally struct {
 	resets time.Time
 }
 
-// enter waits for the source's turn, which leave ends.
-func (all *sources) enter(ctx context.Context, key string) (*source, error) {
+// lock waits for the source's turn, which unlock ends.
+func (all *sources) lock(ctx context.Context, key string) (*source, error) {
 	s := all.hold(key)
 	select {
 	case s.turn <- struct{}{}:
@@ -49,7 +49,7 @@ func (all *sources) enter(ctx context.Context, key string) (*source, error) {
 	}
 }
 
-func (all *sources) leave(s *source) {
+func (all *sources) unlock(s *source) {
 	<-s.turn
 	all.release(s)
 }
@@ -77,7 +77,8 @@ func (all *sources) release(s *source) {
 	all.mu.Lock()
 	defer all.mu.Unlock()
 	s.callers--
-	if s.left = time.Now(); s.forgettable() {
+	s.left = time.Now()
+	if s.forgettable() {
 		delete(all.byKey, s.key)
 	}
 }

@@ -27,12 +27,12 @@ const (
 	perAddress = 30 // from one address, for any names
 )
 
-// Attempt is someone's claim to be an operator.
+// Attempt is one try at an operator's password.
 type Attempt struct {
 	Name, Password string
 	Source         netip.Addr
 	// Browser, if set, identifies a browser in which that operator has signed in. It
-	// has an allowance of its own, which strangers at its address cannot use up.
+	// has an allowance of its own, which others at its address cannot use up.
 	Browser string
 }
 
@@ -79,11 +79,11 @@ func (a Attempt) buckets() []bucket {
 // guesses made one by one, and a source has one place in the hasher's queue.
 func (t *Throttle) Matches(ctx context.Context, a Attempt, hash string) (bool, error) {
 	buckets := a.buckets()
-	s, err := t.sources.enter(ctx, buckets[0].key)
+	s, err := t.sources.lock(ctx, buckets[0].key)
 	if err != nil {
 		return false, err
 	}
-	defer t.sources.leave(s)
+	defer t.sources.unlock(s)
 	if wait := s.spent(buckets); wait > 0 {
 		return false, refusal(wait)
 	}
@@ -96,7 +96,7 @@ func (t *Throttle) Matches(ctx context.Context, a Attempt, hash string) (bool, e
 		return right, err
 	}
 
-	s.learn(buckets, t.consult(ctx, buckets, right))
+	s.learn(buckets, t.syncLedger(ctx, buckets, right))
 	wait := s.spent(buckets) // by other replicas, or by this one before it restarted
 	if !right {
 		s.addGuess(buckets)
@@ -111,9 +111,9 @@ func (t *Throttle) Matches(ctx context.Context, a Attempt, hash string) (bool, e
 	return right, nil
 }
 
-// consult counts a wrong password in the ledger, and returns the counts from before
+// syncLedger counts a wrong password in the ledger, and returns the counts from before
 // this attempt. It returns none if the ledger is out of reach.
-func (t *Throttle) consult(ctx context.Context, buckets []bucket, right bool) []catalog.Guesses {
+func (t *Throttle) syncLedger(ctx context.Context, buckets []bucket, right bool) []catalog.Guesses {
 	// A guess counts even if its sender hangs up.
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), t.Patience)
 	defer cancel()

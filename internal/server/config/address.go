@@ -41,9 +41,9 @@ func spellHostPort(text string) string {
 	return net.JoinHostPort(host, port)
 }
 
-// AddressSlips returns warnings about the address at which others will call a replica.
+// AddressWarnings returns warnings about the address at which others will call a replica.
 // Otherwise they would show only in an outage, when its witnesses cannot be reached.
-func (c Config) AddressSlips(advertised string) (warnings []string) {
+func (c Config) AddressWarnings(advertised string) (warnings []string) {
 	u, err := url.Parse(witnesslist.Canonical(advertised))
 	if err != nil {
 		return nil

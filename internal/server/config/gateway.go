@@ -59,7 +59,7 @@ func (g Gateway) UpstreamTimeout() time.Duration {
 // SignedBodyLimit is the largest body that is held in memory to check its signature.
 func (g Gateway) SignedBodyLimit() int64 { return int64(*cmp.Or(g.MaxSignedBodyBytes, new(8<<20))) }
 
-// BodyBudget is the bytes that all held bodies may take. It has room for the largest
+// BodyBudget is the bytes that all held bodies may take. It is enough for the largest
 // that a gateway, or one of the further limits, allows.
 func (c Config) BodyBudget(limits ...int64) int64 {
 	for _, g := range c.Gateways {

@@ -49,11 +49,11 @@ func decoded(t *testing.T, toml string) Config {
 	return c
 }
 
-func TestWideDoorsAreDoubted(t *testing.T) {
+func TestBroadTokenRulesGetAWarning(t *testing.T) {
 	issuer := func(name, audience string) string {
 		return "[[auth.oidc]]\nissuer = 'https://" + name + "'\naudience = [" + audience + "]\n"
 	}
-	for _, c := range []struct{ issuers, gateway, doubt string }{
+	for _, c := range []struct{ issuers, gateway, warning string }{
 		{"", "", ""},
 		{issuer("a", "'x'") + issuer("ci", "'sts.amazonaws.com'"), "", ""},
 		{issuer("a", "'x', 'y'"), "", `audiences ["x" "y"]`},
@@ -65,8 +65,8 @@ func TestWideDoorsAreDoubted(t *testing.T) {
 	} {
 		cfg := decoded(t, c.issuers+"[[gateway]]\nname = 'g'\n"+c.gateway)
 		must.OK(t, cfg.Validate())
-		if got := cfg.DoubtTokenRule(cfg.Gateways[0].TokenRule()); (got == "") != (c.doubt == "") || !strings.Contains(got, c.doubt) {
-			t.Errorf("%s%s\ngot %q, want %q", c.issuers, c.gateway, got, c.doubt)
+		if got := cfg.TokenRuleWarning(cfg.Gateways[0].TokenRule()); (got == "") != (c.warning == "") || !strings.Contains(got, c.warning) {
+			t.Errorf("%s%s\ngot %q, want %q", c.issuers, c.gateway, got, c.warning)
 		}
 	}
 }

@@ -55,8 +55,8 @@ func (c Config) CheckTokenRule(rule auth.TokenRule) error {
 	return nil
 }
 
-// DoubtTokenRule returns a warning if the rule's defaults admit more than was probably meant.
-func (c Config) DoubtTokenRule(rule auth.TokenRule) string {
+// TokenRuleWarning returns a warning if the rule's defaults admit more than was probably meant.
+func (c Config) TokenRuleWarning(rule auth.TokenRule) string {
 	switch passing := c.Resolve(rule); {
 	case rule.Audience == nil && len(passing.Audience) > 1:
 		return fmt.Sprintf("tokens for any of the audiences %q pass here; set audience to those that mean this service", passing.Audience)

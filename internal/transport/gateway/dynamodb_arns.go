@@ -27,7 +27,7 @@ func (d *DynamoDB) readdress(ctx context.Context, call *dynamodb.Call) error {
 	if d.prefix.Load() == nil {
 		// The upstream may lack the call, or our credentials the right to make it.
 		listing := listings[call.Child.Kind]
-		if answer, err := d.send(ctx, listing.operation, []byte(listing.body), call.Room); err == nil && answer.status == http.StatusOK {
+		if answer, err := d.send(ctx, listing.operation, []byte(listing.body), call.Budget); err == nil && answer.status == http.StatusOK {
 			d.learnPrefix(answer)
 		}
 	}

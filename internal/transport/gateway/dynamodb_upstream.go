@@ -21,13 +21,13 @@ const (
 	// maxReplyBytes is well above the JSON for the 16 MB that a batch may return.
 	maxReplyBytes = 64 << 20
 	// freeReplyBytes of a reply are outside the budget, so that a write that has
-	// been made is hardly ever refused for lack of room.
+	// been made is hardly ever refused for lack of memory.
 	freeReplyBytes = 32 << 10
 )
 
 // forward sends a call upstream and returns the answer for its caller.
 func (d *DynamoDB) forward(ctx context.Context, call *dynamodb.Call) (reply, error) {
-	answer, err := d.send(ctx, call.Operation, call.Body, call.Room)
+	answer, err := d.send(ctx, call.Operation, call.Body, call.Budget)
 	switch {
 	case err != nil:
 	case answer.status != http.StatusOK:
@@ -46,11 +46,11 @@ func (d *DynamoDB) forward(ctx context.Context, call *dynamodb.Call) (reply, err
 
 // send makes a request of the gateway's own, so that no header of the caller's
 // reaches the upstream.
-func (d *DynamoDB) send(ctx context.Context, operation string, body []byte, room dynamodb.Room) (reply, error) {
+func (d *DynamoDB) send(ctx context.Context, operation string, body []byte, budget dynamodb.Budget) (reply, error) {
 	ctx, cancel := context.WithTimeout(ctx, d.cfg.UpstreamTimeout)
 	defer cancel()
-	answer, err := d.roundTrip(ctx, operation, body, room)
-	if _, noRoom := errors.AsType[*apierr.Error](err); noRoom {
+	answer, err := d.roundTrip(ctx, operation, body, budget)
+	if _, overBudget := errors.AsType[*apierr.Error](err); overBudget {
 		return reply{}, err
 	} else if err != nil {
 		return reply{}, d.upstreamFailure(err)
@@ -70,7 +70,7 @@ func (d *DynamoDB) send(ctx context.Context, operation string, body []byte, room
 	return answer, nil
 }
 
-func (d *DynamoDB) roundTrip(ctx context.Context, operation string, body []byte, room dynamodb.Room) (reply, error) {
+func (d *DynamoDB) roundTrip(ctx context.Context, operation string, body []byte, budget dynamodb.Budget) (reply, error) {
 	r, err := http.NewRequestWithContext(ctx, http.MethodPost, d.cfg.Upstream, bytes.NewReader(body))
 	if err != nil {
 		return reply{}, err
@@ -86,21 +86,21 @@ func (d *DynamoDB) roundTrip(ctx context.Context, operation string, body []byte,
 		return reply{}, err
 	}
 	defer response.Body.Close()
-	body, err = io.ReadAll(&meteredReader{http.MaxBytesReader(nil, response.Body, maxReplyBytes), room, freeReplyBytes})
+	body, err = io.ReadAll(&meteredReader{http.MaxBytesReader(nil, response.Body, maxReplyBytes), budget, freeReplyBytes})
 	return reply{response.StatusCode, body, response.Header.Get("X-Amzn-Requestid")}, err
 }
 
-// A meteredReader asks room for what it has read, once its free bytes are spent.
+// A meteredReader charges the budget for what it has read, once its free bytes are spent.
 type meteredReader struct {
 	source io.Reader
-	room   dynamodb.Room
+	budget dynamodb.Budget
 	free   int
 }
 
 func (r *meteredReader) Read(p []byte) (int, error) {
 	n, err := r.source.Read(p)
-	if r.free -= n; r.free < 0 && r.room != nil {
-		if refusal := r.room(int64(-r.free)); refusal != nil {
+	if r.free -= n; r.free < 0 && r.budget != nil {
+		if refusal := r.budget(int64(-r.free)); refusal != nil {
 			return 0, refusal
 		}
 		r.free = 0

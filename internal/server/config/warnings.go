@@ -9,7 +9,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/spelling"
 )
 
-// Variables that are no slip, without the prefix.
+// Variables that are no setting and yet get no warning, without the prefix.
 var (
 	clientVariables = []string{"ENDPOINT", "ADMIN_USER", "ADMIN_PASSWORD", "TOKEN"}
 	// Those of Kubernetes for a Service named lockstep or lockstep-something, the
@@ -18,9 +18,9 @@ var (
 	serviceLink    = regexp.MustCompile(`^(tcp|udp|sctp)://`)
 )
 
-// Slips returns a warning for each variable in environ, written NAME=value, that
+// EnvWarnings returns a warning for each variable in environ, written NAME=value, that
 // seems meant for Lockstep and does not do what was intended. None quotes a value.
-func Slips(environ []string) (warnings []string) {
+func EnvWarnings(environ []string) (warnings []string) {
 	plain := slices.Clone(clientVariables)
 	for key, t := range keyTypes() {
 		if !isTable(t) && !inList(key) {
@@ -35,7 +35,7 @@ func Slips(environ []string) (warnings []string) {
 	for _, entry := range slices.Sorted(slices.Values(environ)) {
 		name, value, _ := strings.Cut(entry, "=")
 		if name == passwordVariable || name == passwordVariable+"_FILE" {
-			warnings = append(warnings, passwordSlips(name, value)...)
+			warnings = append(warnings, passwordWarnings(name, value)...)
 		}
 		meant, ours := strings.CutPrefix(strings.ToUpper(strings.Trim(name, " \ufeff")), envPrefix+"_")
 		if !ours || name == envPrefix+"_"+meant && slices.Contains(known, meant) ||
@@ -63,7 +63,7 @@ func inList(key string) bool {
 	return false
 }
 
-func passwordSlips(name, value string) []string {
+func passwordWarnings(name, value string) []string {
 	if name != passwordVariable && !isRegular(value) {
 		return nil
 	}

@@ -60,13 +60,13 @@ func settled(t *testing.T, method, url string, options ...option) (a answer) {
 	return a
 }
 
-func TestTokensPassOnlyAtTheirDoor(t *testing.T) {
+func TestTokensPassOnlyWhereTheyAreMeantTo(t *testing.T) {
 	t.Parallel()
 	const sts = "sts.amazonaws.com"
 	staff, partner, ci := startIssuer(t, "'orders', 'billing'"), startIssuer(t, "'billing'"), startIssuer(t, "'"+sts+"'")
 	issuers, service := staff.toml+partner.toml+ci.toml, webtest.Serve(t, echo)
 	tokens := []string{staff.token("orders"), staff.token("billing", "x"), partner.token("billing"), ci.token(sts), ci.token(sts, "billing")}
-	doors := []struct {
+	entrances := []struct {
 		name              string
 		issuers, audience []string
 		want              string
@@ -78,7 +78,7 @@ func TestTokensPassOnlyAtTheirDoor(t *testing.T) {
 		{"keys-only", []string{}, nil, "401 401 401 401 401"},
 	}
 	toml := issuers
-	for _, d := range doors {
+	for _, d := range entrances {
 		var settings string
 		for key, names := range map[string][]string{"issuers": d.issuers, "audience": d.audience} {
 			if list, _ := json.Marshal(names); names != nil {
@@ -103,7 +103,7 @@ func TestTokensPassOnlyAtTheirDoor(t *testing.T) {
 	get := func(url string) func(string) answer {
 		return func(token string) answer { return settled(t, "GET", url, bearer(token)) }
 	}
-	for i, d := range doors {
+	for i, d := range entrances {
 		check(d.name+"'s proxy", d.want, get(f.URLs[d.name][0]))
 		check(d.name+"'s forward-auth", d.want, get(main+"/v1/forward-auth/envoy/"+d.name+"/"))
 		check("/v1/authorize like "+d.name, d.want, func(token string) answer {

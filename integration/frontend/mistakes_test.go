@@ -67,7 +67,7 @@ func TestPostgresRefusalsComeFirst(t *testing.T) {
 	must.Contain(t, migrate("right", u.Path), "lockstep: the user in database_url lacks a privilege")
 }
 
-func TestOperatorsSlips(t *testing.T) {
+func TestOperatorsMistakes(t *testing.T) {
 	t.Parallel()
 	f := fleettest.Start(t, fleettest.Options{Replicas: 2, TOML: longTTLs})
 	sh := f.Shell()

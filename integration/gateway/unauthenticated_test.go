@@ -72,7 +72,7 @@ func dynamoGateway(upstream string) string {
 	return fmt.Sprintf("[[gateway]]\nname = 'tables'\nkind = 'dynamodb'\nupstream = %q\n", upstream)
 }
 
-func TestStrangers(t *testing.T) {
+func TestUnauthenticatedSenders(t *testing.T) {
 	t.Parallel()
 	service := webtest.Serve(t, echo)
 	s := startShop(t, gatewaytest.LongLease, open("strict", service, "service = 'orders'")+"[[gateway.route]]\nmatch = '/public'\npublic = true\n"+

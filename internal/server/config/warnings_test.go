@@ -27,18 +27,18 @@ func TestAMistypedVariableGetsTheNearestName(t *testing.T) {
 		"LOCKSTEP_GATEWAY_LISTEN":       "only in the configuration file",
 		"LOCKSTEP_WHOLLY_SOMETHING_NEW": "is ignored",
 	} {
-		if got := Slips([]string{name + "=hunter2"}); len(got) != 1 || !strings.HasSuffix(got[0], want) || strings.Contains(got[0], "hunter2") {
+		if got := EnvWarnings([]string{name + "=hunter2"}); len(got) != 1 || !strings.HasSuffix(got[0], want) || strings.Contains(got[0], "hunter2") {
 			t.Errorf("%s: got %q, want %s", name, got, want)
 		}
 	}
 }
 
-func TestKnownVariablesAreNoSlip(t *testing.T) {
+func TestKnownVariablesGetNoWarning(t *testing.T) {
 	environ := strings.Fields(`PATH=/bin LOCKSTEP_CONFIG=a LOCKSTEP_TLS_CERT_FILE=a LOCKSTEP_MASTER_KEY_FILE=a LOCKSTEP_TOKEN_FILE=a
 		LOCKSTEP_ADMIN_PASSWORD=a LOCKSTEP_ACCOUNT_ID=a LOCKSTEP_AUTH_CACHE_MAX_ENTRIES=1
 		LOCKSTEP_PORT=tcp://192.0.2.1:8080 LOCKSTEP_PORT_8080_TCP=a LOCKSTEP_PORT_8080_TCP_ADDR=a LOCKSTEP_SERVICE_HOST=a LOCKSTEP_SERVICE_PORT_HTTP=a
 		LOCKSTEP_DB_PORT=tcp://192.0.2.2:5432 LOCKSTEP_DB_PORT_5432_TCP_PROTO=tcp LOCKSTEP_DB_SERVICE_HOST=a LOCKSTEP_DB_SERVICE_PORT=5432`)
-	must.Equal(t, "the warnings", strings.Join(Slips(environ), "\n"), "")
+	must.Equal(t, "the warnings", strings.Join(EnvWarnings(environ), "\n"), "")
 }
 
 func TestSecretFilesAsPeopleSaveThem(t *testing.T) {
@@ -60,10 +60,10 @@ func TestSecretFilesAsPeopleSaveThem(t *testing.T) {
 	got, err := Env(passwordVariable, environment{passwordVariable + "_FILE": path}.lookup)
 	must.OK(t, err)
 	must.Equal(t, "a chosen password", got, "a chosen password ")
-	must.Contain(t, fmt.Sprint(Slips([]string{passwordVariable + "_FILE=" + path})), "ends with white space")
+	must.Contain(t, fmt.Sprint(EnvWarnings([]string{passwordVariable + "_FILE=" + path})), "ends with white space")
 }
 
-func TestASlipInASecretIsNamedAndNotQuoted(t *testing.T) {
+func TestAMistakeInASecretIsNamedAndNotQuoted(t *testing.T) {
 	key := seal.GenerateKey()
 	for _, tc := range []struct{ name, value, want string }{
 		{"MASTER_KEY_FILE", write(t, " \n"), "which is empty"},
@@ -118,12 +118,12 @@ func TestAnAddressThatOthersCannotUseGetsAWarning(t *testing.T) {
 		"http://a:8080":          "not the witness https://a:8080",
 		"https://b:8080":         "not the witness https://b",
 	} {
-		if got := strings.Join(c.AddressSlips(advertised), "\n"); !strings.Contains(got, want) || want == "" && got != "" {
+		if got := strings.Join(c.AddressWarnings(advertised), "\n"); !strings.Contains(got, want) || want == "" && got != "" {
 			t.Errorf("%s: got %q, want %q", advertised, got, want)
 		}
 	}
 }
 
 func TestAPasswordInQuotesGetsAWarning(t *testing.T) {
-	must.Contain(t, fmt.Sprint(Slips([]string{passwordVariable + `="abc"`})), "quotation marks")
+	must.Contain(t, fmt.Sprint(EnvWarnings([]string{passwordVariable + `="abc"`})), "quotation marks")
 }
