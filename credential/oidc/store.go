@@ -17,9 +17,12 @@ type Store interface {
 	// Verify calls it, so it should answer from memory. An error makes Verify
 	// return ErrUnavailable: return one whenever the record may be out of date.
 	Load(ctx context.Context, issuer string) (SharedKeys, error)
-	// Publish replaces the record's Document and raises its Version, provided
-	// that Version is still base. Otherwise it does nothing and returns nil.
+	// Publish replaces the record's Document, sets its Fetched and raises its Version,
+	// provided that Version is still base. Otherwise it does nothing and returns nil.
 	Publish(ctx context.Context, issuer string, base int64, document []byte) error
+	// RecordFetch sets the record's Fetched to now, provided that its Version is still
+	// version, and does not raise the Version. Load may take a while to show it.
+	RecordFetch(ctx context.Context, issuer string, version int64) error
 }
 
 // SharedKeys is an issuer's record in a Store.
@@ -42,18 +45,10 @@ type SharedKeys struct {
 	// were retired before it started, and which keys a drop has withdrawn: no fetch
 	// brings one back while the History reaches back to a set that had it.
 	History []KeyChange
-	// Fetched is when any verifier last found Document to be the provider's; see
-	// FetchRecorder. Within MaxStale of it, a verifier that has no keys of its own
+	// Fetched is when any verifier last found Document to be the provider's.
+	// Within MaxStale of it, a verifier that has no keys of its own
 	// takes the record's. Zero means unknown.
 	Fetched time.Time
-}
-
-// A FetchRecorder is a Store that keeps SharedKeys.Fetched, which Publish sets too.
-type FetchRecorder interface {
-	Store
-	// RecordFetch sets Fetched to now, provided that the record's Version is still
-	// version, and leaves that as it is. Load may take a while to show it.
-	RecordFetch(ctx context.Context, issuer string, version int64) error
 }
 
 // Sync tells the workers that the Store may have changed, so that they need not
@@ -139,8 +134,8 @@ func (is *issuer) share(ctx context.Context, record SharedKeys, document []byte,
 	if err != nil || record.Unchecked || !sameKeys(is.keys.Load().withdrawn.without(known.Keys), keys) {
 		return is.store.Publish(ctx, is.URL, record.Version, document)
 	}
-	if recorder, ok := is.store.(FetchRecorder); ok && time.Since(record.Fetched) > is.RefreshInterval/4 {
-		if err := recorder.RecordFetch(ctx, is.URL, record.Version); err != nil {
+	if time.Since(record.Fetched) > is.RefreshInterval/4 {
+		if err := is.store.RecordFetch(ctx, is.URL, record.Version); err != nil {
 			is.logger.Debug("cannot note that the shared OIDC keys are fresh", "error", err)
 		}
 	}

@@ -59,7 +59,7 @@ func newIssuerRecord(row catalog.OIDCIssuer, now time.Time) *issuerRecord {
 	return &issuerRecord{keys, row.PrunedUntil}
 }
 
-// issuerStore is an oidc.FetchRecorder. Reading it through a cache puts the key
+// issuerStore is an oidc.Store. Reading it through a cache puts the key
 // snapshots and the remembered tokens behind the lease.
 type issuerStore struct{ *Verifier }
 
