@@ -58,8 +58,8 @@ func ConnectWith(ctx context.Context, url string, before func(context.Context, *
 	return pool, nil
 }
 
-// grace is how long a query that nobody waits for may outlive its context.
-const grace = 3 * time.Second
+// unawaitedTimeout is how long a query that nobody waits for may outlive its context.
+const unawaitedTimeout = 3 * time.Second
 
 type unawaitedKey struct{}
 
@@ -77,7 +77,7 @@ type watcher struct {
 
 func (w *watcher) HandleCancel(ctx context.Context) {
 	if w.DeadlineDelay = 0; ctx.Value(unawaitedKey{}) != nil {
-		w.DeadlineDelay = grace
+		w.DeadlineDelay = unawaitedTimeout
 	}
 	w.DeadlineContextWatcherHandler.HandleCancel(ctx)
 }

@@ -53,5 +53,5 @@ func TestWitnessesThatOutlivedDevAreNotTakenForDead(t *testing.T) {
 		defer l.Close()
 		w = append(w, "http://"+l.Addr().String())
 	}
-	must.Contain(t, fmt.Sprint(w.bury(t.Context(), pgtest.Database(t), io.Discard)), "still listen at "+w[0])
+	must.Contain(t, fmt.Sprint(w.forgetLastRun(t.Context(), pgtest.Database(t), io.Discard)), "still listen at "+w[0])
 }

@@ -6,11 +6,10 @@ INSERT INTO lockstep.compatible_migration VALUES ('lockstep_iam', 60);
 -- parent_id is the access key that signed the call for the session. The web
 -- columns describe the token that it, or the first session of its chain, was
 -- exchanged for. They are empty if there was none, and web_issuer is null only in a row
--- of the first release, or one that is chained from it.
+-- of format 1, or one that is chained from it.
 --
 -- role_id may now be a user's: the row is then a session token if its name is
--- empty, and else a federation token. The first release joins sessions to roles
--- only, so to it such a key is unknown.
+-- empty, and else a federation token.
 ALTER TABLE lockstep_iam.sessions
     ADD COLUMN parent_id      text,
     ADD COLUMN web_issuer     text,
@@ -33,5 +32,5 @@ CREATE TABLE lockstep_iam.last_uses (
     PRIMARY KEY (id, owner_id)
 ) WITH (fillfactor = 50);
 
--- `lockstep init` sets it. That of the first release does not, whoever migrated.
+-- `lockstep init` sets it. It is false in an installation that format 1 made.
 ALTER TABLE lockstep_iam.installation ADD COLUMN aws_rules boolean NOT NULL DEFAULT false;

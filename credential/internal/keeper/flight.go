@@ -21,7 +21,7 @@ const (
 
 // flight is this replica's one attempt on a row. It belongs to no caller.
 type flight struct {
-	refused chan struct{} // closed when the database failed the lock
+	refused chan struct{} // closed when the statement that takes the lock failed
 	err     error
 	done    chan struct{} // closed when it has ended, however
 
@@ -59,7 +59,7 @@ func (k *Keeper) launch(key Key, d demand) *flight {
 	return f
 }
 
-// attempt locks the row and, if it wins, mints and stores. Its error is the lock's.
+// attempt locks the row and, if it wins, mints and stores. It fails only if locking does.
 func (k *Keeper) attempt(f *flight, key Key, d demand) error {
 	asked := time.Now()
 	l, err := k.acquire(key, d)

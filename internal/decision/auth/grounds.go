@@ -5,11 +5,12 @@ import (
 	"time"
 )
 
-// groundsLife is to an open request what the TTL is to a cache: it bounds the harm
-// of a change that nothing announced.
+// groundsLife is the longest that an open request goes without being decided again.
+// It bounds the harm of a change that no invalidation announced.
 const groundsLife = time.Minute
 
-// grounds are all that the latest decision on an open request rested on.
+// grounds are the cache receipts and deadlines on which the latest decision about an
+// open request, such as a stream, rested.
 type grounds struct {
 	proofs       []Proof
 	began, until time.Time
@@ -17,7 +18,7 @@ type grounds struct {
 }
 
 func newGrounds(now time.Time, generation int64) *grounds {
-	// Requests that were decided together drift apart.
+	// The jitter keeps requests that were decided together from all coming due together.
 	return &grounds{began: now, until: now.Add(groundsLife - rand.N(groundsLife/2)), generation: generation}
 }
 

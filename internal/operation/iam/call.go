@@ -13,15 +13,15 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
-// A plan is an operation's body. It looks up what the call is about, which
-// builds the call's question, and returns the work to do if that question is granted.
-// It writes nothing itself, and may be run more than once.
+// A plan is an operation's body. It looks up what the call is about, which builds the
+// call's question, and returns the work to do if the caller's policies allow that.
+// A plan writes nothing itself, and may be run more than once.
 type plan[Out any] func(x *call) work[Out]
 
 type work[Out any] = func() (Out, error)
 
-// A question is everything that the decision about a call rests on, beside the
-// caller's own policies.
+// A question is what a call asks of the caller's policies: the permissions that the
+// call needs, and the condition keys that describe it.
 type question struct {
 	needs []need
 	keys  policy.Values
@@ -117,8 +117,8 @@ func (a *attempt[Out]) run(ctx context.Context, s *Service, db catalog.Queries) 
 	return x, a.plan(x)
 }
 
-// read runs an operation that changes nothing. Its question and its answer come
-// from one snapshot, and the answer is withheld unless the question is granted.
+// read runs an operation that changes nothing. Its question and its result come
+// from one snapshot, and the result is withheld unless the call is authorized.
 func read[In, Out any](ctx context.Context, s *Service, c Caller, action string, in In, p plan[Out]) (Out, error) {
 	var out, none Out
 	a, err := begin(c, action, in, p)
@@ -160,7 +160,7 @@ var errQuestionChanged = apierr.New(http.StatusConflict, "ConcurrentModification
 //  3. The transaction changes bob.
 //
 // So the plan runs again under the account's lock, and its work is done only if
-// it asks the very question that was granted.
+// it asks the very question that was authorized.
 func change[In, Out any](ctx context.Context, s *Service, c Caller, action string, in In, p plan[Out]) (Out, error) {
 	var out, none Out
 	a, err := begin(c, action, in, p)
@@ -198,7 +198,7 @@ func change[In, Out any](ctx context.Context, s *Service, c Caller, action strin
 	return none, err
 }
 
-// authorized returns the plan's question as things stand, if it is granted.
+// authorized returns the plan's question as things stand, if the call is authorized.
 func (a *attempt[Out]) authorized(ctx context.Context, s *Service) (question, error) {
 	var x *call
 	err := s.run.Catalog.Read(ctx, func(ctx context.Context, db catalog.Queries) error {
@@ -211,7 +211,7 @@ func (a *attempt[Out]) authorized(ctx context.Context, s *Service) (question, er
 	return x.question, s.authorize(ctx, a.caller, x.question)
 }
 
-// authorize grants a question or denies it. Which statement denied it can depend
+// authorize fails unless every need is allowed. Which statement denied a need can depend
 // on what exists, so that goes to the log and not to the caller.
 func (s *Service) authorize(ctx context.Context, c Caller, asked question) error {
 	if len(asked.needs) == 0 {

@@ -39,7 +39,7 @@ func (x *call) ref(kind catalog.Kind, path, name string) catalog.Ref {
 	return catalog.Ref{AccountID: x.caller.AccountID, Kind: kind, Path: path, Name: name}
 }
 
-// find looks an identity up and needs no permission.
+// find looks an identity up without asking for permission.
 func (x *call) find(kind catalog.Kind, name string) catalog.Identity {
 	found, err := x.db.Identity(x.ctx, x.caller.AccountID, kind, name)
 	if x.failed(err) {
@@ -48,7 +48,7 @@ func (x *call) find(kind catalog.Kind, name string) catalog.Identity {
 	return found
 }
 
-// identity looks up the identity that the call is about, and needs the call's action on it.
+// identity looks up the identity that the call is about, and asks for permission on it.
 func (x *call) identity(who Who) identity {
 	return x.needIdentity(x.find(who.Kind, who.Name), string(who.Kind)+" "+who.Name)
 }
@@ -92,7 +92,7 @@ func (x *call) userOrCaller(name string) identity {
 	return x.identity(Who{catalog.User, self.Name})
 }
 
-// findPolicy looks a managed policy up and needs no permission. Its ARN is as
+// findPolicy looks a managed policy up without asking for permission. Its ARN is as
 // stored, so that another spelling evades no condition.
 func (x *call) findPolicy(text string) catalog.Policy {
 	found, err := x.lookUpPolicy(text)
@@ -115,7 +115,7 @@ func (x *call) lookUpPolicy(text string) (catalog.Policy, error) {
 	return catalog.Policy{}, apierr.NotFound("The policy %s is not in account %s.", text, x.caller.AccountID)
 }
 
-// policy looks up the managed policy that the call is about, and needs the call's action on it.
+// policy looks up the managed policy that the call is about, and asks for permission on it.
 func (x *call) policy(text string) managed {
 	out := managed{Policy: x.findPolicy(text)}
 	x.need(out.ARN(), text)

@@ -31,7 +31,7 @@ type ProfileRef struct {
 	Name string `aws:"InstanceProfileName,required" is:"ProfileName"`
 }
 
-// profile looks up the instance profile that the call is about, and needs the call's action on it.
+// profile looks up the instance profile that the call is about, and asks for permission on it.
 func (x *call) profile(ref ProfileRef) (p catalog.InstanceProfile, tags []Tag) {
 	p, err := x.db.InstanceProfile(x.ctx, x.caller.AccountID, ref.Name)
 	if x.failed(err) {

@@ -113,7 +113,7 @@ func (s *Service) AssumeRole(ctx context.Context, c Caller, in RoleRequest) (Ses
 	})
 }
 
-// assume needs the call's action on the role, and returns the work of issuing
+// assume asks for permission on the role, and returns the work of issuing
 // session. A role that does not exist trusts nobody, so it is denied like any other.
 func (x *call) assume(in SessionRequest, session *catalog.Session) work[Session] {
 	role := x.identityAt(in.RoleARN)

@@ -73,7 +73,7 @@ type VersionRef struct {
 	VersionID string `aws:"VersionId,required" is:"VersionId"`
 }
 
-// version looks up the version that the call is about, and needs the call's action on its policy.
+// version looks up the version that the call is about, and asks for permission on its policy.
 func (x *call) version(in VersionRef) (managed, catalog.PolicyVersion) {
 	p := x.policy(in.PolicyARN)
 	x.note("version", in.VersionID)
