@@ -22,7 +22,7 @@ func TestPolicyCheck(t *testing.T) {
 		"utf16.json":   "\xff\xfe" + strings.Join(strings.Split(good+"\r\n", ""), "\x00") + "\x00",
 		"trust.json":   strings.Replace(good, `"Resource"`, `"Principal"`, 1),
 		"bad.json":     strings.Replace(good, "Allow", "Permit", 1),
-		"typo.json":    strings.Replace(good, `"*"`, `"iam::GetUser"`, 1),
+		"colons.json":  strings.Replace(good, `"*"`, `"iam::GetUser"`, 1),
 		"typo.json":    strings.Replace(good, `"*"`, `"sts:AsumeRole"`, 1),
 		"latin1.json":  "caf\xe9",
 	} {
@@ -49,7 +49,7 @@ func TestPolicyCheck(t *testing.T) {
 		{"good.json utf16.json trust.json good[1].json -", "good.json: ok\nutf16.json: ok\ntrust.json: ok\ngood[1].json: ok\n-: ok\n", 0},
 		{"g*.json", "good.json: ok\ngood[1].json: ok\n", 0},
 		{"bad.json good.json", "bad.json: " + cause + "\ngood.json: ok\n", 1},
-		{"typo.json", `typo.json: statement 1: Action: "iam::GetUser" has more than one colon (line 1, column 45)` + "\n", 1},
+		{"colons.json", `colons.json: statement 1: Action: "iam::GetUser" has more than one colon (line 1, column 45)` + "\n", 1},
 		{"typo.json", "typo.json: ok\n" + `typo.json: warning: statement 1: Action: "sts:AsumeRole" is not an action of sts, and matches nothing; ` +
 			`did you mean "sts:AssumeRole"? (line 1, column 45)` + "\n", 0},
 		{"latin1.json", "latin1.json: line 1: byte 0xE9 is not UTF-8 text; save the file as UTF-8\n", 1},

@@ -10,7 +10,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 )
 
-func TestSlips(t *testing.T) {
+func TestResentAndMistakenForms(t *testing.T) {
 	f := start(t)
 	t.Run("Reloading", on(f, reloading))
 	t.Run("DefaultAccount", on(f, defaultAccount))
