@@ -8,58 +8,61 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 	"testing"
+
+	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 )
 
 // mayBeEmpty are the tables that stored need not fill.
 var mayBeEmpty = []string{
-	"lockstep.compatible_migration", // only later migrations write to it
-	"lockstep.mark",                 // unlogged, and written by a timer
-	"lockstep_iam.console_reports",  // unlogged, and read only by the page that asked
+	"lockstep.compatible_migration",    // only later migrations write to it
+	"lockstep.mark",                    // unlogged, and written by a timer
+	"lockstep.witness",                 // waitsForGrace fills it
+	"lockstep_iam.console_submissions", // only keeps a browser from sending a form twice
+	"lockstep_iam.console_reports",     // unlogged, and read only by the page that asked
 }
 
 // A check runs against the new replica.
 type check func(*testing.T, *replica)
 
-func testDatabaseOpens(t *testing.T, released, current version) {
-	db := install(t, released)
+func (u upgrade) opensDatabase(t *testing.T) {
+	kinds := slices.DeleteFunc(slices.Clone(stored), func(k kind) bool { return k.since > u.format })
+	db := install(t, u.released)
+	db.format = u.format
 	peers := startPeers(t, db)
-	old := db.serve(t, released)
-	checks := make([][]check, len(stored))
-	for i, kind := range stored {
+	old := db.serve(t, u.released)
+	checks := make([][]check, len(kinds))
+	for i, kind := range kinds {
 		if kind.fill != nil {
 			checks[i] = kind.fill(t, old, peers)
 		}
 	}
 	old.stop(t) // which writes the history that it still holds
 
-	old = db.serve(t, released)
+	old = db.serve(t, u.released)
 	tables := db.query(t, `SELECT schemaname || '.' || tablename FROM pg_tables WHERE schemaname LIKE 'lockstep%'`)
 	for _, table := range tables {
 		if !slices.Contains(mayBeEmpty, table) && len(db.query(t, "SELECT '' FROM "+table+" LIMIT 1")) == 0 {
 			t.Errorf("nothing fills %s: add a row to stored", table)
 		}
 	}
-	expectKept(t, "tables that may be empty", mayBeEmpty, tables)
 	listed := map[string][]string{}
-	for _, kind := range stored {
+	for _, kind := range kinds {
 		for _, listing := range kind.listings {
 			listed[listing] = flatten("", []byte(old.text(t, listing)))
 		}
 	}
 	old.stop(t)
 
-	upgraded := db.serve(t, current)
-	oldClient := *upgraded
-	oldClient.Path = released.Path
+	upgraded := db.serve(t, u.current)
 	// All listings come before the checks, some of which write.
 	t.Run("listings", func(t *testing.T) {
 		for listing, before := range listed {
 			expectKept(t, "output of "+listing, before, flatten("", []byte(upgraded.text(t, listing))))
-			expectKept(t, "output of the released client's "+listing, before, flatten("", []byte(oldClient.text(t, listing))))
 		}
 	})
-	for i, kind := range stored {
+	for i, kind := range kinds {
 		if len(checks[i]) > 0 {
 			t.Run(kind.name, func(t *testing.T) {
 				for _, check := range checks[i] {
@@ -67,6 +70,16 @@ func testDatabaseOpens(t *testing.T, released, current version) {
 				}
 			})
 		}
+	}
+}
+
+// expectKept fails unless after has every item of before. It may have more.
+func expectKept(t *testing.T, what string, before, after []string) {
+	t.Helper()
+	must.Equal(t, "there is some of "+what, len(before) > 0, true)
+	gone := slices.DeleteFunc(slices.Sorted(slices.Values(before)), func(item string) bool { return slices.Contains(after, item) })
+	if len(gone) > 0 {
+		t.Errorf("%s: these are changed or gone:\n%s", what, strings.Join(slices.Compact(gone), "\n"))
 	}
 }
 

@@ -19,26 +19,29 @@ import (
 // perRun matches what differs between runs of dev: ports, and process ids.
 var perRun = regexp.MustCompile(`(127\.0\.0\.1:|\.pid = )\d+`)
 
-func testDevFolderOpens(t *testing.T, released, current version) {
+func (u upgrade) opensDevFolder(t *testing.T) {
 	if _, err := localpg.Installed(0); err != nil { // or dev would download them
 		program.Missing(t, "Postgres's binaries")
 	}
 	dir := filepath.Join(t.TempDir(), ".lockstep")
-	old, before := startDev(t, released, dir)
+	old, before := startDev(t, u.released, dir)
 	key, token := reader(t, old, "alice"), old.run(t, "service-account create --scope readonly monitor")
+	revoked := old.run(t, "service-account issue monitor")
+	old.run(t, "service-account revoke-token "+revoked.TokenID)
 	old.stop(t)
 
-	upgraded, after := startDev(t, current, dir)
+	upgraded, after := startDev(t, u.current, dir)
 	expectKept(t, "lines of dev.json and env", before, after)
 	must.Equal(t, "the access key", upgraded.ask(t, key, "rules:Get", "*"), http.StatusOK)
 	must.Equal(t, "the service token", upgraded.ask(t, token, "rules:Get", "*"), http.StatusOK)
+	must.Equal(t, "the revoked token", upgraded.ask(t, revoked, "rules:Get", "*"), http.StatusUnauthorized)
 	must.Contain(t, upgraded.text(t, "iam list-users"), "alice")
 }
 
 // startDev also returns what dev publishes for scripts.
-func startDev(t *testing.T, v version, dir string) (r *replica, published []string) {
-	r = &replica{version: v}
-	r.process = program.Start(t, v.With("PATH="+os.Getenv("PATH")).Command("dev", "--dir", dir, "--port", "0", "--replicas", "1"))
+func startDev(t *testing.T, v program.Lockstep, dir string) (r *replica, published []string) {
+	r = new(replica)
+	r.process = program.Start(t, v.With("PATH="+os.Getenv("PATH")).Command("dev", "--dir", dir, "--port", "0"))
 	t.Cleanup(func() { r.process.Stop(os.Interrupt, time.Minute) }) // so that it stops its Postgres
 	r.process.Await(t, "dev is ready", func() bool {
 		_, err := os.Stat(filepath.Join(dir, "dev.json"))

@@ -1,7 +1,11 @@
-// Package compat holds the checkout to the release's promises: what a program
-// could name is still there, what the release stored still opens, and released
-// and new replicas can share a database.
+// Package compat holds the checkout to what it owes the users of a release:
 //
-// It builds the release from git history. To add a case, add a row to surfaces,
-// stored or revocations.
+//   - The programs and settings in the manual of the latest release still work,
+//     unless CHANGELOG.md names the break (manual_test.go).
+//   - A database and a dev folder of each released format open whole, and no
+//     released replica serves beside an upgraded one (upgrade_test.go).
+//
+// It builds the releases from git history. A new release is a row in releases,
+// with a row in stored for each kind of data that it adds, and a scaffold in
+// testdata/manual for each program of its manual.
 package compat

@@ -17,11 +17,11 @@ import (
 	"github.com/lockstep-cache/lockstep/migrations"
 )
 
-// testLibrarySchema upgrades the watches and the grants that a user of the released library made.
-func testLibrarySchema(t *testing.T, released, _ version) {
-	db := install(t, released)
-	url := db.pool.Config().ConnString()
-	node, member := "node_"+strings.ToLower(rand.Text()), "member_"+strings.ToLower(rand.Text())
+// keepsWatchesAndGrants upgrades what a user of the released library made, as its manual says.
+func (u upgrade) keepsWatchesAndGrants(t *testing.T) {
+	db := install(t, u.released)
+	url, suffix := db.url, strings.ToLower(rand.Text())
+	node, member, writer := "node_"+suffix, "member_"+suffix, "writer_"+suffix
 	admin := pgtest.Pool(t, pgtest.Superuser(t, url))
 	pgtest.Exec(t, admin, `CREATE ROLE `+node+` LOGIN PASSWORD 'node'; CREATE ROLE `+member+` IN ROLE `+db.pool.Config().ConnConfig.User)
 	pgtest.Exec(t, db.pool, `
@@ -31,14 +31,25 @@ func testLibrarySchema(t *testing.T, released, _ version) {
 		SELECT lockstep.watch('parent', '100%''s:{Odd "id"}', 'parent')`)
 	pgtest.Exec(t, admin, `SET LOCAL ROLE `+member+`; SELECT lockstep.watch('t', 't:{id}')`)
 
+	pgtest.Exec(t, admin, `CREATE ROLE `+writer+` LOGIN PASSWORD 'writer'; GRANT USAGE ON SCHEMA lockstep TO `+writer+`;
+		GRANT EXECUTE ON FUNCTION lockstep.invalidate TO `+writer+`; GRANT INSERT ON t TO `+writer)
+	want := []string{"100%'s:3", "appended", "parent", "t:1", "t:2"}
+	if u.format >= 2 { // The first watch is as fanout.CacheTable makes it.
+		pgtest.Exec(t, db.pool, `SELECT lockstep.watch_as('key', 'parent', 'hashed:{hash{Odd "id"}}'), lockstep.watch_as('other', 't', 'other')`)
+		pgtest.Exec(t, db.pool, `INSERT INTO child VALUES (3)`)
+		want = append(want, "other", pgtest.Value[string](t, db.pool, `SELECT tag FROM lockstep.log WHERE tag LIKE 'hashed:%'`))
+	}
+
 	must.OK(t, migrations.Coherence(t.Context(), db.pool))
 	pgtest.Exec(t, admin, `DROP ROLE `+member)
 	before, err := backstop.Read(t.Context(), db.pool, backstop.Cursor{}, 0)
 	must.OK(t, err)
-	pgtest.Exec(t, db.pool, `INSERT INTO low VALUES (1); INSERT INTO t VALUES (2); INSERT INTO child VALUES (3)`)
+	pgtest.Exec(t, db.pool, `INSERT INTO low VALUES (1); INSERT INTO child VALUES (3)`)
+	asWriter := pgtest.Pool(t, url+"&user="+writer+"&password=writer")
+	pgtest.Exec(t, asWriter, `INSERT INTO t VALUES (2); SELECT lockstep.invalidate('appended')`)
 	batch, err := backstop.Read(t.Context(), db.pool, before.Cursor, 100)
 	must.OK(t, err)
-	must.Equal(t, "tags", strings.Join(slices.Compact(slices.Sorted(slices.Values(batch.Tags))), " "), "100%'s:3 parent t:1 t:2")
+	must.Equal(t, "tags", strings.Join(slices.Compact(slices.Sorted(slices.Values(batch.Tags))), " "), strings.Join(slices.Sorted(slices.Values(want)), " "))
 
 	pool, urls := pgtest.Pool(t, url+"&user="+node+"&password=node"), []string{"http://a.invalid", "http://b.invalid", "http://c.invalid"}
 	var last *fanout.Node
@@ -48,9 +59,9 @@ func testLibrarySchema(t *testing.T, released, _ version) {
 		defer last.Close()
 	}
 	must.OK(t, last.Confirm(t.Context()))
-	if status := last.Status(); status.Quorum.GraceLeft == 0 || status.LostWatches != "" {
-		t.Errorf("under the released grants, the status is %+v", status)
-	}
+	pgtest.Exec(t, asWriter, `CALL lockstep.confirm()`)
+	must.Eventually(t, "the node has its grace", func() bool { return last.Status().Quorum.GraceLeft > 0 })
+	must.Equal(t, "lost watches", last.Status().LostWatches, "")
 }
 
 type nowhere struct{}

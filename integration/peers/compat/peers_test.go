@@ -10,8 +10,6 @@ import (
 	"regexp"
 	"testing"
 
-	"github.com/aws/aws-sdk-go-v2/aws"
-
 	"github.com/lockstep-cache/lockstep/internal/testkit/jwttest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/oauthtest"
@@ -49,6 +47,11 @@ func startPeers(t *testing.T, db *database) *peers {
 	return p
 }
 
+// token returns one of the issuer's, signed with its current key.
+func (p *peers) token(claims jwttest.Claims) output {
+	return output{Token: p.issuer.Token(p.issuerKey, claims)}
+}
+
 // open sends a request from the browser, follows redirects and returns the page.
 func (p *peers) open(t *testing.T, method, url, form string, status int) string {
 	t.Helper()
@@ -76,6 +79,6 @@ func (p *peers) createTable(t *testing.T, as output, body string) {
 	request := webtest.Request(t, http.MethodPost, "http://"+p.tables, body)
 	request.Header.Set("Content-Type", "application/x-amz-json-1.0")
 	request.Header.Set("X-Amz-Target", "DynamoDB_20120810.CreateTable")
-	reply := webtest.Send(t, webtest.Sign(t, request, aws.Credentials{AccessKeyID: as.KeyID, SecretAccessKey: as.KeySecret}, "dynamodb", body))
+	reply := webtest.Send(t, webtest.Sign(t, request, as.key(), "dynamodb", body))
 	must.Equal(t, "CreateTable, which says "+reply.Text, reply.Status, http.StatusOK)
 }

@@ -3,8 +3,9 @@
 package compat
 
 import (
-	"slices"
-	"strings"
+	"os"
+	"os/exec"
+	"path/filepath"
 	"testing"
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
@@ -14,47 +15,38 @@ import (
 
 func TestMain(m *testing.M) { pgtest.Main(m) }
 
-// A version is a source tree and its binary.
-type version struct {
-	dir string
-	program.Lockstep
+const checkout = "../../.."
+
+// A release is a commit, and the format in which it stores data.
+type release struct {
+	format int
+	commit string
 }
 
-// TestCompatibility is one test so that its parts share the two builds.
-func TestCompatibility(t *testing.T) {
-	const checkout = "../../.."
-	source := program.ReleaseSource(t, checkout)
-	released, current := version{source, program.Build(t, source)}, version{checkout, program.Build(t, checkout)}
+// releases has one release of each format, the latest last.
+var releases = []release{{1, "0fbf44b"}, {2, "e8d8a00"}}
 
-	for name, test := range map[string]func(t *testing.T, released, current version){
-		"Go API":      testGoAPI,
-		"incident":    testIncident,
-		"surfaces":    testSurfaces,
-		"database":    testDatabaseOpens,
-		"dev folder":  testDevFolderOpens,
-		"mixed fleet": testMixedFleet,
-		"connections": testConnectionOptions,
-		"witnesses":   testWitnessesArrive,
-		"library":     testLibrarySchema,
-		"OIDC":        testOIDCRevocation,
-		"reseal":      testReseal,
-		"STS":         testSTS,
-
-		"AWS managed policies": testAWSPolicies,
-	} {
-		t.Run(name, func(t *testing.T) {
-			t.Parallel()
-			test(t, released, current)
-		})
-	}
-}
-
-// expectKept fails unless current has every item of released. It may have more.
-func expectKept(t *testing.T, what string, released, current []string) {
+// source returns a folder with the release's source. The folder is the same in
+// every run, since Go's build cache knows a package by its path.
+func (r release) source(t *testing.T) string {
 	t.Helper()
-	must.Equal(t, "the release has some "+what, len(released) > 0, true)
-	gone := slices.DeleteFunc(slices.Sorted(slices.Values(released)), func(item string) bool { return slices.Contains(current, item) })
-	if len(gone) > 0 {
-		t.Errorf("%s: the release had these, which are now changed or gone:\n%s", what, strings.Join(slices.Compact(gone), "\n"))
+	if exec.Command("git", "-C", checkout, "cat-file", "-e", r.commit).Run() != nil {
+		program.Missing(t, "git, and a clone whose history has the release "+r.commit)
 	}
+	cache, err := os.UserCacheDir()
+	must.OK(t, err)
+	dir := filepath.Join(cache, "lockstep-test", r.commit)
+	if _, err := os.Stat(dir); err == nil {
+		return dir
+	}
+	must.OK(t, os.MkdirAll(filepath.Dir(dir), 0o700))
+	partial, err := os.MkdirTemp(filepath.Dir(dir), "partial-")
+	must.OK(t, err)
+	archive := filepath.Join(t.TempDir(), "release.tar")
+	program.Output(t, exec.Command("git", "-C", checkout, "archive", "--output", archive, r.commit))
+	program.Output(t, exec.Command("tar", "-xf", archive, "-C", partial))
+	if os.Rename(partial, dir) != nil { // Another run was first.
+		must.OK(t, os.RemoveAll(partial))
+	}
+	return dir
 }

@@ -3,6 +3,8 @@
 package compat
 
 import (
+	"cmp"
+	"context"
 	"fmt"
 	"net/http"
 	"os"
@@ -33,8 +35,9 @@ const (
 		soft_ttl_seconds = 3600
 		negative_ttl_seconds = 3600
 		load_timeout_seconds = 20
-		fanout.lease_seconds = 2
+		fanout.lease_seconds = 15
 		`
+	leaseSeconds = "LOCKSTEP_AUTH_CACHE_FANOUT_LEASE_SECONDS="
 )
 
 // output has the fields of commands' output that later steps need.
@@ -51,21 +54,36 @@ type output struct {
 	AccessKey, Credentials aws.Credentials
 }
 
+// key returns the access key or the session, whichever command printed it.
+func (o output) key() aws.Credentials {
+	return cmp.Or(o.AccessKey, o.Credentials, aws.Credentials{AccessKeyID: o.KeyID, SecretAccessKey: o.KeySecret})
+}
+
 // database is one that `lockstep init` has set up.
 type database struct {
 	url, masterKey string
 	pool           *pgxpool.Pool
 	init           output
+	format         int // in which stored is filled
 	// config is the configuration file of the replicas that start next.
 	config string
 }
 
-func install(t *testing.T, v version) *database {
+func install(t *testing.T, v program.Lockstep) *database {
 	db := &database{url: pgtest.Database(t), masterKey: program.Output(t, v.Command("keygen")), config: cacheSettings}
 	db.pool = pgtest.Pool(t, db.url)
 	setUp := v.With("LOCKSTEP_MASTER_KEY="+db.masterKey).Command("init", "--json", "--account-id", account, "--database-url", db.url)
 	db.init = must.Decode[output](t, program.Output(t, setUp))
 	return db
+}
+
+// migrate runs `lockstep migrate`. An error has the command's output.
+func (db *database) migrate(v program.Lockstep, flags ...string) error {
+	cmd := v.With("LOCKSTEP_DATABASE_URL="+db.url, "LOCKSTEP_MASTER_KEY="+db.masterKey).Command(append([]string{"migrate"}, flags...)...)
+	if out, err := cmd.CombinedOutput(); err != nil {
+		return fmt.Errorf("%w: %s", err, out)
+	}
+	return nil
 }
 
 func (db *database) query(t *testing.T, sql string) []string {
@@ -76,28 +94,30 @@ func (db *database) query(t *testing.T, sql string) []string {
 	return list
 }
 
-// replica is a running process. Its version runs commands against it, as the operator.
+// replica is a running process. Its binary runs commands against it, as the operator.
 type replica struct {
-	version
+	program.Lockstep
 	url     string
 	db      *database
 	link    *faultlink.Link
 	process *program.Process
 }
 
-func (db *database) serve(t *testing.T, v version) *replica {
+func (db *database) serve(t *testing.T, v program.Lockstep) *replica {
 	t.Helper()
-	return db.serveAt(t, v, program.FreeAddress(t))
+	r := db.start(t, v, program.FreeAddress(t))
+	r.awaitReady(t)
+	return r
 }
 
-func (db *database) serveAt(t *testing.T, v version, address string) *replica {
+// start is serve without the wait.
+func (db *database) start(t *testing.T, v program.Lockstep, address string) *replica {
 	t.Helper()
-	r := &replica{version: v, db: db, link: faultlink.New(t, db.url)}
-	r.Lockstep = v.With("LOCKSTEP_DATABASE_URL="+r.link.URL(), "LOCKSTEP_MASTER_KEY="+db.masterKey, "LOCKSTEP_ADMIN_PASSWORD="+db.init.AdminPassword,
+	r := &replica{url: "http://" + address, db: db, link: faultlink.New(t, db.url)}
+	r.Lockstep = v.With("LOCKSTEP_DATABASE_URL="+r.link.URL()+"&connect_timeout=10", "LOCKSTEP_MASTER_KEY="+db.masterKey, "LOCKSTEP_ADMIN_PASSWORD="+db.init.AdminPassword,
 		"LOCKSTEP_CONFIG="+must.Write(t, filepath.Join(t.TempDir(), "lockstep.toml"), db.config),
-		"AWS_ACCESS_KEY_ID=upstream", "AWS_SECRET_ACCESS_KEY=upstream")
-	r.url, r.process = r.ServeAt(t, address)
-	r.Lockstep = r.With("LOCKSTEP_ENDPOINT=" + r.url)
+		"AWS_ACCESS_KEY_ID=upstream", "AWS_SECRET_ACCESS_KEY=upstream", "LOCKSTEP_ENDPOINT="+r.url)
+	r.process = program.Start(t, r.Command("serve", "--listen", address))
 	return r
 }
 
@@ -127,13 +147,7 @@ func (r *replica) run(t *testing.T, lines ...string) (out output) {
 // ask returns /v1/authorize's status for the credential that a command printed.
 func (r *replica) ask(t *testing.T, who output, action, resource string) int {
 	t.Helper()
-	key := aws.Credentials{AccessKeyID: who.KeyID, SecretAccessKey: who.KeySecret}
-	for _, other := range []aws.Credentials{who.AccessKey, who.Credentials} {
-		if other.HasKeys() {
-			key = other
-		}
-	}
-	question, err := client.Signed(t.Context(), key, action, resource)
+	question, err := client.Signed(t.Context(), who.key(), action, resource)
 	must.OK(t, err)
 	if who.Token != "" {
 		question.Headers["Authorization"] = []string{"Bearer " + who.Token}
@@ -143,9 +157,33 @@ func (r *replica) ask(t *testing.T, who output, action, resource string) int {
 	return status
 }
 
-func (r *replica) ready(t *testing.T) bool {
-	status, _, err := client.Client{Endpoint: r.url}.Send(t.Context(), http.MethodGet, "/readyz", nil)
-	return err == nil && status == http.StatusOK
+// readiness returns the reply of /readyz, whose status is zero if nothing listens.
+func (r *replica) readiness(t *testing.T) (status int, reason string) {
+	status, reply, _ := client.Client{Endpoint: r.url}.Send(t.Context(), http.MethodGet, "/readyz", nil)
+	return status, string(reply)
+}
+
+func (r *replica) awaitReady(t *testing.T) {
+	t.Helper()
+	r.process.Await(t, "the replica is ready", func() bool {
+		status, _ := r.readiness(t)
+		return status == http.StatusOK
+	})
+}
+
+// aws returns what an AWS SDK client needs to call the replica as who.
+func (r *replica) aws(who output) aws.Config {
+	return aws.Config{
+		Region: "us-east-1", BaseEndpoint: &r.url, RetryMaxAttempts: 1,
+		Credentials: aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) { return who.key(), nil }),
+	}
+}
+
+// reader makes a user who may do rules:Get, and returns its key.
+func reader(t *testing.T, r *replica, name string) output {
+	return r.run(t, "iam create-user --user-name "+name,
+		"iam put-user-policy --policy-name main --user-name "+name+" --policy-document "+allow("rules:Get"),
+		"iam create-access-key --user-name "+name)
 }
 
 // allow returns a policy without spaces. Conditions are written "key":"value".
@@ -157,9 +195,10 @@ func allow(action string, conditions ...string) string {
 	return `{"Version":"2012-10-17","Statement":{` + statement + `}}`
 }
 
-func createRole(name, trustedUser string) string {
+// createRole returns a command line. Trusted is the end of an ARN, such as user/bob.
+func createRole(name, trusted string) string {
 	return "iam create-role --role-name " + name + ` --assume-role-policy-document {"Version":"2012-10-17","Statement":` +
-		`{"Effect":"Allow","Action":"sts:AssumeRole","Principal":{"AWS":"` + iamARN + "user/" + trustedUser + `"}}}`
+		`{"Effect":"Allow","Action":"sts:AssumeRole","Principal":{"AWS":"` + iamARN + trusted + `"}}}`
 }
 
 func assumeRole(name string) string {

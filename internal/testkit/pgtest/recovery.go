@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"crypto/rand"
 	"io"
+	"regexp"
 	"slices"
 	"strconv"
 	"strings"
@@ -46,6 +47,17 @@ func (s *Server) Dump(t testing.TB, databaseURL string) Dump {
 	t.Helper()
 	return s.run(t, nil, "pg_dump", s.clientArgs(ownerRole, "--format=custom", "--compress=0", databaseName(t, databaseURL))...)
 }
+
+// Schema returns the SQL that pg_dump gives for the schema of a database that Database made.
+func Schema(t testing.TB, databaseURL string) string {
+	t.Helper()
+	s := sharedServer(t)
+	dump := s.run(t, nil, "pg_dump", s.clientArgs(ownerRole, "--schema-only", databaseName(t, databaseURL))...)
+	return restrictLine.ReplaceAllString(string(dump), "")
+}
+
+// restrictLine matches the psql commands to which pg_dump gives a random key.
+var restrictLine = regexp.MustCompile(`(?m)^\\(un)?restrict .*$`)
 
 // RestoreDump replaces the database that databaseURL names with a new one made
 // from the dump, which may come from another server. The old database's sessions
