@@ -16,8 +16,8 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
-// perRun matches what differs between runs of dev: ports, and process ids.
-var perRun = regexp.MustCompile(`(127\.0\.0\.1:|\.pid = )\d+`)
+// perRun matches what differs between runs of dev: ports, process ids, and the token for its control port.
+var perRun = regexp.MustCompile(`(127\.0\.0\.1:|\.pid = |\.control\.token = ")\w+`)
 
 func (u upgrade) opensDevFolder(t *testing.T) {
 	if _, err := localpg.Installed(0); err != nil { // or dev would download them
