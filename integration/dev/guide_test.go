@@ -33,6 +33,7 @@ func guide(t *testing.T) []step {
 // The first step runs in the checkout, the second in a terminal of its own, and
 // the rest in one shell.
 func TestGettingStarted(t *testing.T) {
+	program.Long(t)
 	program.Need(t, "curl")
 	needPostgresBinaries(t)
 	term, steps := newTerminal(t), guide(t)

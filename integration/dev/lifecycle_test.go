@@ -50,6 +50,7 @@ func (term terminal) callIAM(t *testing.T, form string) {
 }
 
 func TestDataOutlivesEveryWayOfStoppingAndNoProcessDoes(t *testing.T) {
+	program.Long(t)
 	needPostgresBinaries(t)
 	term := newTerminal(t)
 	command := "lockstep dev --replicas 1" + term.shortLease(t, "")
@@ -98,6 +99,7 @@ func TestDataOutlivesEveryWayOfStoppingAndNoProcessDoes(t *testing.T) {
 }
 
 func TestStopsWhenGoRunIsTerminated(t *testing.T) {
+	program.Long(t)
 	needPostgresBinaries(t)
 	term := newTerminal(t)
 	checkout, err := filepath.Abs(repository)

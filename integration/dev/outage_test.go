@@ -16,6 +16,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 	"github.com/lockstep-cache/lockstep/internal/testkit/webtest"
 )
 
@@ -60,6 +61,7 @@ func (term terminal) awaitConfirmed(t *testing.T) {
 }
 
 func TestAnOutageIsServedThroughAndLeavesNoGraceToWaitOut(t *testing.T) {
+	program.Long(t)
 	needPostgresBinaries(t)
 	term := newTerminal(t)
 	command := "lockstep dev" + term.shortLease(t, "")
@@ -96,6 +98,7 @@ func TestAnOutageIsServedThroughAndLeavesNoGraceToWaitOut(t *testing.T) {
 }
 
 func TestOnTheUsersDatabaseDeadWitnessesLeaveNoGraceToWaitOut(t *testing.T) {
+	program.Long(t)
 	if runtime.GOOS != "linux" {
 		t.Skip("only on Linux do the replicas die with dev")
 	}

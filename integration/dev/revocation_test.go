@@ -47,6 +47,7 @@ func (f *fleet) credentialHits(t *testing.T, url string) uint64 {
 }
 
 func TestADeletedKeyIsRefusedEverywhereEvenByAReplicaThatIsCutOff(t *testing.T) {
+	program.Long(t)
 	term := newTerminal(t)
 	term.needAWSCLI(t)
 	f := term.start(t, "lockstep dev --replicas 2 --database-url '"+pgtest.Database(t)+"'")

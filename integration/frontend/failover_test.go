@@ -15,6 +15,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/population"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 	"github.com/lockstep-cache/lockstep/internal/transport/api"
 )
 
@@ -88,6 +89,7 @@ func (l *load) awaitRound(t *testing.T) {
 }
 
 func TestTheFleetServesThroughAFailover(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	const users = 200
 	primary := pgtest.Start(t)

@@ -17,6 +17,7 @@ import (
 	"github.com/lockstep-cache/lockstep"
 	"github.com/lockstep-cache/lockstep/internal/testkit/gatewaytest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 	"github.com/lockstep-cache/lockstep/internal/testkit/webtest"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
@@ -134,6 +135,7 @@ func TestUnauthenticatedSenders(t *testing.T) {
 	})
 
 	t.Run("stalls end, and streams do not", func(t *testing.T) {
+		program.Long(t)
 		socket, err := dialSocket(t, proxy, token)
 		must.OK(t, err)
 		const drops = 12

@@ -31,6 +31,7 @@ func TestStreamedUploads(t *testing.T) {
 	lax, strict, admin := f.URLs["lax"][0], f.URLs["strict"][0], f.Admin()
 
 	t.Run("aws s3 cp", func(t *testing.T) {
+		program.Long(t)
 		program.Need(t, "aws")
 		cmd := exec.Command("aws", "s3", "cp", must.Write(t, filepath.Join(t.TempDir(), "five"), "hello"), "s3://bucket/five",
 			"--endpoint-url", lax, "--ca-bundle", files.CertFile, "--region", "us-east-1", "--checksum-algorithm", "CRC32")

@@ -64,6 +64,7 @@ func testProtocol(t *testing.T, a *account) {
 }
 
 func testAWSCLI(t *testing.T, a *account) {
+	program.Long(t)
 	program.Need(t, "aws")
 	run := func(creds aws.Credentials, args ...string) string {
 		cmd := exec.CommandContext(t.Context(), "aws", append(args, "--endpoint-url", a.fleet.Replicas[0].URL(), "--output", "json")...)
