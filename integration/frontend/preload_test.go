@@ -16,6 +16,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/population"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 	"github.com/lockstep-cache/lockstep/internal/transport/api"
 )
 
@@ -112,6 +113,7 @@ func TestEveryKindOfInputIsWarm(t *testing.T) {
 }
 
 func TestAPopulationThatDoesNotFitIsStillServed(t *testing.T) {
+	program.Long(t)
 	for _, setting := range []string{"max_memory_mb = 1", "max_entries = 100"} {
 		t.Run(setting, func(t *testing.T) {
 			f, r := populatedFleet(t, longTTLs+setting)

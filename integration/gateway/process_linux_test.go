@@ -37,6 +37,7 @@ func (p *process) write(t *testing.T, before, after string) {
 const anyCaller = "[[gateway.route]]\nmatch = '/'\nauthenticated = true\n"
 
 func TestReplicaProcess(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	service, proxy, tables := webtest.Serve(t, echo), program.FreeAddress(t), program.FreeAddress(t)
 	p := &process{
@@ -53,7 +54,6 @@ func TestReplicaProcess(t *testing.T) {
 
 // testFlood sends 600 large bodies at once, each but for its last byte, so that whatever is taken in stays held.
 func (p *process) testFlood(t *testing.T) {
-	program.Long(t)
 	const memoryCap = 512 << 20
 	must.OK(t, unix.Prlimit(p.PID(), unix.RLIMIT_DATA, &unix.Rlimit{Cur: memoryCap, Max: memoryCap}, nil))
 	admin, now, zeros := p.fleet.Admin(), time.Now(), make([]byte, 16<<20)
