@@ -26,24 +26,17 @@ type Query struct {
 // reads one that is signed, within the server's own timeouts, and puts a copy in its place.
 func (f *Frontend) Authorize(r *http.Request, q Query) (Caller, error) {
 	a := &admission{Context: r.Context(), frontend: f}
-	if err := a.authorize(r, q); err != nil {
+	query, err := edge.NewQuery(q.Action, q.Resource, q.Context)
+	if err == nil {
+		err = a.admit(nil, r, edge.Need{Query: query})
+	}
+	if err != nil {
 		if ended, ok := errors.AsType[*Error](context.Cause(r.Context())); ok {
 			return Caller{}, ended // err may say only that the context was cancelled.
 		}
 		return Caller{}, publicError(err)
 	}
 	return a.public(), nil
-}
-
-func (a *admission) authorize(r *http.Request, q Query) error {
-	if err := a.admit(nil, r); err != nil {
-		return err
-	}
-	query, err := edge.NewQuery("", q.Action, q.Resource, q.Context)
-	if err != nil {
-		return err
-	}
-	return a.require(query)
 }
 
 // Error is a refusal. Its fields are safe to show to the caller.

@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // Caller is someone whose credential has been checked.
@@ -40,7 +41,6 @@ type admission struct {
 	context.Context
 	frontend *Frontend
 	caller   *auth.Caller
-	account  string
 }
 
 type admissionKey struct{}
@@ -52,16 +52,16 @@ func (a *admission) Value(key any) any {
 	return a.Context.Value(key)
 }
 
-// admit checks r's credential. If r has been admitted before, a handler may have
+// admit checks that r's caller meets the need. If r has been admitted before, a handler may have
 // read its body since, so the hash that was taken then stands.
-func (a *admission) admit(w http.ResponseWriter, r *http.Request) (err error) {
+func (a *admission) admit(w http.ResponseWriter, r *http.Request, need edge.Need) (err error) {
 	var request auth.Request
 	if earlier, ok := a.Context.Value(admissionKey{}).(*admission); ok && earlier.frontend == a.frontend && earlier.isOf(r) {
 		request = earlier.caller.Request()
 	} else if request, err = a.frontend.guard.Read(w, r); err != nil {
 		return err
 	}
-	a.caller, a.account, err = a.frontend.guard.Admit(a.Context, request)
+	a.caller, err = a.frontend.guard.Check(a.Context, request, need)
 	return err
 }
 
@@ -70,11 +70,6 @@ func (a *admission) isOf(r *http.Request) bool {
 	admitted := a.caller.Request().HTTP
 	return r.Method == admitted.Method && r.RequestURI == admitted.RequestURI && r.URL.RawQuery == admitted.URL.RawQuery &&
 		slices.Equal(r.Header["Authorization"], admitted.Header["Authorization"])
-}
-
-func (a *admission) require(q auth.Query) error {
-	q.AccountID = a.account
-	return a.frontend.member.Auth.Require(a.Context, a.caller, q)
 }
 
 func (a *admission) public() Caller {

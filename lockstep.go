@@ -54,13 +54,16 @@ type Config struct {
 	Name string
 	// AccountID is the account whose principals are admitted. Empty means the default one.
 	AccountID string
-	// Issuers are those whose OIDC tokens pass. Nil means every configured one.
-	Issuers []string
-	// Audience is what an OIDC token must be meant for. Nil means anything that its
-	// issuer's settings list, but sts.amazonaws.com.
+	// Issuers are those whose OIDC tokens pass, and Audience is what such a token must be
+	// meant for. Nil means the one that the settings list, other than sts.amazonaws.com.
+	// If they list several, Join fails until one of these fields chooses.
+	Issuers  []string
 	Audience []string
-	// Service is the SigV4 signing name to insist on. Empty takes any.
+	// Service is the only SigV4 signing name. Empty means the service of the action that
+	// a request needs, which is "orders" for "orders:Get".
 	Service string
+	// Region is aws:RequestedRegion for a resource whose ARN names none.
+	Region string
 	// ExternalHost is the host that clients sign, where a balancer rewrites it.
 	ExternalHost string
 	// MaxSignedBodyBytes is the largest body that a signature may cover. Such a body is
@@ -107,7 +110,7 @@ func (c Config) settings() (config.Config, error) {
 	}
 	// With the replicas' external URL, a request signed for them would pass here.
 	s.ExternalURL, s.Gateways = "", nil
-	return s, errors.Join(s.Validate(), s.CheckTokenRule(c.tokenRule()))
+	return s, errors.Join(s.Validate(), s.CheckTokenRule(c.tokenRule()), s.CheckTokensAreChosen(c.tokenRule(), config.InGo))
 }
 
 func (c Config) tokenRule() auth.TokenRule {
@@ -156,14 +159,11 @@ func join(ctx context.Context, cfg Config) (*Frontend, error) {
 		store.Close()
 		return nil, err
 	}
-	if warning := settings.TokenRuleWarning(cfg.tokenRule()); warning != "" {
-		log.Warn(warning)
-	}
 	limit := cmp.Or(cfg.MaxSignedBodyBytes, config.Gateway{}.SignedBodyLimit())
 	guard := &edge.Guard{
 		Admission: edge.Admission{
-			Edge:  edge.New(m.Auth, settings.TrustedProxies, edge.NewBudget(settings.BodyBudget(limit)), log),
-			Realm: "lockstep", AccountID: cfg.AccountID, ExternalHost: cfg.ExternalHost,
+			Edge:      edge.New(m.Auth, settings.TrustedProxies, edge.NewBudget(settings.BodyBudget(limit)), log),
+			AccountID: cfg.AccountID, Region: cfg.Region, ExternalHost: cfg.ExternalHost,
 			Service: cfg.Service, AllowUnsignedPayload: cfg.AllowUnsignedPayload,
 		},
 		Tokens: cfg.tokenRule(), SignedBodyLimit: limit,

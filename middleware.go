@@ -8,17 +8,19 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
-// Authenticate is middleware that admits every principal of the account, and
-// consults no policy. The handler learns who it is from [CallerFrom], and may go on
-// to call [Frontend.Authorize].
+// Authenticate is middleware that admits every principal of the account whose policies
+// do not deny it everything. The handler learns who it is from [CallerFrom], and may go
+// on to call [Frontend.Authorize]. A signature must be for [Config.Service] or, without
+// that, for the service of an action that has been given to [Frontend.Require].
 //
 // The request is decided again for as long as the handler runs. Within a second of
 // when it would be refused, its context is cancelled, and [context.Cause] is the
 // [*Error]. Work that must stop when the caller's access does should run under it.
 func (f *Frontend) Authenticate(next http.Handler) http.Handler {
-	return f.middleware(next, nil)
+	return f.middleware(next, func(*http.Request) edge.Need { return edge.Need{} })
 }
 
 // Require returns middleware that is like [Frontend.Authenticate], but admits only
@@ -35,37 +37,30 @@ func (f *Frontend) Require(action, resource string) func(http.Handler) http.Hand
 	if err != nil {
 		panic(fmt.Sprintf("lockstep: Require(%q, %q): %v", action, resource, err))
 	}
-	ask := func(r *http.Request) (auth.Query, error) {
+	f.guard.Serves(action)
+	needOf := func(r *http.Request) edge.Need {
 		resource, err := template.Resource(r)
 		if errors.Is(err, route.ErrNoValue) {
-			return auth.Query{}, &apierr.Error{Status: http.StatusInternalServerError, Code: codeInternal, Message: err.Error(), Cause: err}
+			err = &apierr.Error{Status: http.StatusInternalServerError, Code: codeInternal, Message: err.Error(), Cause: err}
+		} else if err != nil {
+			err = apierr.Denied("%v", err)
 		}
-		if err != nil {
-			f.member.Auth.CountDecision(false)
-			return auth.Query{}, apierr.Denied("%v", err)
-		}
-		return auth.Query{Action: action, Resource: resource}, nil
+		return edge.Need{Query: auth.Query{Action: action, Resource: resource}, Unmet: err}
 	}
-	return func(next http.Handler) http.Handler { return f.middleware(next, ask) }
+	return func(next http.Handler) http.Handler { return f.middleware(next, needOf) }
 }
 
-// middleware admits those who may do what ask returns, or everyone if it is nil.
-func (f *Frontend) middleware(next http.Handler, ask func(*http.Request) (auth.Query, error)) http.Handler {
+// middleware admits the callers who meet their request's need.
+func (f *Frontend) middleware(next http.Handler, needOf func(*http.Request) edge.Need) http.Handler {
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		o := &openRequest{admission: admission{Context: r.Context(), frontend: f}}
 		inner := r.WithContext(o) // a copy, whose body can be replaced
-		err := o.admit(w, inner)
-		if err == nil && ask == nil {
-			f.member.Auth.CountDecision(true)
-		} else if err == nil {
-			if o.query, err = ask(inner); err == nil {
-				err = o.require(o.query)
-			}
-		}
-		if err != nil {
+		need := needOf(r)
+		if err := o.admit(w, inner, need); err != nil {
 			f.guard.Fail(w, r, err)
 			return
 		}
+		o.action, o.resource = need.Action, need.Resource
 		o.sent.copyFrom(o.caller.Request().HTTP)
 		defer o.finish(f.member.Auth.KeepDeciding(o))
 		next.ServeHTTP(w, inner)

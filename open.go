@@ -7,6 +7,7 @@ import (
 	"sync"
 
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // An openRequest is an admitted request whose handler is still running. It is that
@@ -14,8 +15,8 @@ import (
 // never look at their context, so the cancellable one is derived only on first use.
 type openRequest struct {
 	admission
-	query auth.Query // without an action, any caller will do
-	sent  requestHead
+	action, resource string // empty if the route names none
+	sent             requestHead
 
 	derive      sync.Once
 	cancellable context.Context
@@ -38,13 +39,11 @@ func (o *openRequest) Value(key any) any {
 }
 
 // Decide implements auth.Opener.
-func (o *openRequest) Decide(ctx context.Context, again func(auth.Request) auth.Request) (err error) {
-	r, now := again(o.caller.Request()), admission{Context: ctx, frontend: o.frontend}
+func (o *openRequest) Decide(ctx context.Context, again func(auth.Request) auth.Request) error {
+	r := again(o.caller.Request())
 	r.HTTP = o.sent.request()
-	if now.caller, now.account, err = o.frontend.guard.Admit(ctx, r); err != nil || o.query.Action == "" {
-		return err
-	}
-	return now.require(o.query)
+	_, err := o.frontend.guard.Check(ctx, r, edge.Need{Query: auth.Query{Action: o.action, Resource: o.resource}})
+	return err
 }
 
 // End implements auth.Opener.

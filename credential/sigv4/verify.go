@@ -36,8 +36,9 @@ type Options struct {
 }
 
 // Verify checks the signature in constant time. The error wraps [ErrMismatch],
-// [ErrSkew], [ErrExpired], [ErrNeedsPayload], or [ErrMalformed] for a query that is
-// badly encoded or has more than 1,024 parameters.
+// [ErrSkew], [ErrExpired], [ErrNeedsPayload], or [ErrMalformed]. The last is for a query
+// that is badly encoded or has more than 1,024 parameters and, as at S3, for an X-Amz-*
+// header that the signature does not cover.
 func (s *Signature) Verify(secret *Secret, o Options) error {
 	if s.request == nil {
 		return ErrMissing
@@ -47,6 +48,11 @@ func (s *Signature) Verify(secret *Secret, o Options) error {
 	}
 	if err := s.checkTime(o.Now); err != nil {
 		return err
+	}
+	for name := range s.request.Header {
+		if needsSigning(name) && !s.Signs(name) {
+			return malformed("the header %.64q is in the request, but is not signed", name)
+		}
 	}
 	payload, err := s.payloadHash(&o)
 	if err != nil {
@@ -64,6 +70,20 @@ func (s *Signature) Verify(secret *Secret, o Options) error {
 		secret.remember(key)
 	}
 	return err
+}
+
+// needsSigning reports whether a header is one of those that change what an AWS request
+// does. CGI-style servers read an underscore or a dot as a hyphen.
+func needsSigning(name string) bool {
+	switch name {
+	case "X-Amz-Date", "X-Amz-Content-Sha256", "X-Amz-Security-Token": // These are checked in their own ways.
+		return false
+	case "X-Amz-Cf-Id", "X-Amz-User-Agent": // CloudFront and browsers' SDKs add these.
+		return false
+	}
+	const hyphens = "-_."
+	return len(name) > len("x-amz-") && name[0]|0x20 == 'x' && strings.EqualFold(name[2:5], "amz") &&
+		strings.Contains(hyphens, name[1:2]) && strings.Contains(hyphens, name[5:6])
 }
 
 // matchUnread is match for a signature that may cover a body which has not been

@@ -50,7 +50,8 @@ func (a *app) client() (client.Client, error) {
 	user, errUser := a.env("LOCKSTEP_ADMIN_USER")
 	password, errPassword := a.env("LOCKSTEP_ADMIN_PASSWORD")
 	token, errToken := a.env("LOCKSTEP_TOKEN")
-	if err := errors.Join(errEndpoint, errUser, errPassword, errToken); err != nil {
+	plain, errPlain := a.env("LOCKSTEP_ALLOW_PLAIN_HTTP")
+	if err := errors.Join(errEndpoint, errUser, errPassword, errToken, errPlain); err != nil {
 		return c, err
 	}
 	if password == "" && token == "" {
@@ -58,6 +59,7 @@ func (a *app) client() (client.Client, error) {
 			errors.New("set LOCKSTEP_ADMIN_PASSWORD or LOCKSTEP_TOKEN; `lockstep init` prints the password, and after `lockstep dev`, `source .lockstep/env` sets it"))
 	}
 	c.User, c.Password, c.Token = cmp.Or(user, admin.FirstOperator), password, token
+	c.AllowPlainHTTP = plain == "true"
 	return c, nil
 }
 

@@ -53,7 +53,7 @@ func (s *Server) assemble(ctx context.Context) error {
 }
 
 func (s *Server) startTelemetry(ctx context.Context) (err error) {
-	if s.telemetry, err = telemetry.Start(ctx, s.id); err != nil {
+	if s.telemetry, err = telemetry.Start(ctx, s.id, s.log); err != nil {
 		return err
 	}
 	s.stopTelemetry = sync.OnceFunc(func() {

@@ -21,7 +21,6 @@ import (
 func (s *Server) startGateways(ctx context.Context, e *edge.Edge, op operations, schemas *gateway.Schemas) (gateway.ForwardAuth, error) {
 	forwardAuth := gateway.ForwardAuth{}
 	s.setRules = map[string]func(gateway.Rules){}
-	s.warnOfBroadTokenRules(s.cfg)
 	for _, cfg := range s.cfg.Gateways {
 		var err error
 		if cfg.Kind == config.KindDynamoDB {
@@ -40,18 +39,10 @@ func (s *Server) startGateways(ctx context.Context, e *edge.Edge, op operations,
 	return forwardAuth, nil
 }
 
-func (s *Server) warnOfBroadTokenRules(cfg config.Config) {
-	for _, g := range cfg.Gateways {
-		if warning := cfg.TokenRuleWarning(g.TokenRule()); warning != "" && g.TakesCredentials() {
-			s.log.Warn(warning, "gateway", g.Name)
-		}
-	}
-}
-
 // gatewayRules spells out the defaults, so that an issuer which a reload adds passes
 // nowhere before the gateways' new rules are in force.
 func gatewayRules(cfg config.Config, g config.Gateway) gateway.Rules {
-	return gateway.Rules{Routes: g.Routes, Tokens: cfg.Resolve(g.TokenRule()), Origins: g.CORSOrigins}
+	return gateway.Rules{Routes: g.Routes, Tokens: cfg.Issuers().Resolve(g.TokenRule()), Origins: g.CORSOrigins}
 }
 
 func (s *Server) gatewayConfig(g config.Gateway) gateway.Config {

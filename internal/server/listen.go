@@ -30,10 +30,11 @@ const (
 
 // listeners are a replica's open ports.
 type listeners struct {
-	tls    *tls.Config
-	main   net.Listener
-	ports  []port
-	failed chan error
+	tls     *tls.Config
+	main    net.Listener
+	ports   []port
+	failed  chan error
+	headers headerBudget
 }
 
 type port struct {
@@ -84,7 +85,7 @@ func (s *Server) listen(ctx context.Context, addr string, h http.Handler) (net.A
 
 func (s *Server) newHTTPServer(h http.Handler) *http.Server {
 	return &http.Server{
-		Handler: h, TLSConfig: s.tls.Clone(),
+		Handler: h, TLSConfig: s.tls.Clone(), ConnState: s.headers.noteState,
 		ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
 		// Handlers move this deadline as they read. It stands for what the server answers itself, as OPTIONS *.
 		ReadTimeout: edge.StallTimeout,
@@ -120,10 +121,11 @@ func (s *Server) serve() {
 }
 
 func (s *Server) serveOn(p port) error {
+	l := meteredListener{p.listener, &s.headers}
 	if s.tls != nil {
-		return p.server.ServeTLS(p.listener, "", "")
+		return p.server.ServeTLS(l, "", "")
 	}
-	return p.server.Serve(p.listener)
+	return p.server.Serve(l)
 }
 
 func (s *Server) drain() {

@@ -28,7 +28,6 @@ func (s *Server) Reload(ctx context.Context, next config.Config) error {
 	}
 	s.run.Auth.Reconsider()
 
-	s.warnOfBroadTokenRules(next)
 	if waiting := s.cfg.NeedsRestart(next); len(waiting) > 0 {
 		s.log.Warn("a reload does not change these settings; restart for them", "settings", waiting)
 	}

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -54,7 +55,7 @@ type Server struct {
 // Start brings a replica up and returns once it is serving. The context covers
 // start-up only.
 func Start(ctx context.Context, cfg config.Config, log *slog.Logger) (*Server, error) {
-	if err := cfg.Validate(); err != nil {
+	if err := errors.Join(cfg.Validate(), cfg.CheckListeners()); err != nil {
 		return nil, err
 	}
 	id := cmp.Or(cfg.ReplicaID, randomID())

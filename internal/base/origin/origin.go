@@ -37,6 +37,11 @@ func (p Proxies) Contains(addr netip.Addr) bool {
 	return slices.ContainsFunc(p, func(n Network) bool { return n.Contains(addr) })
 }
 
+// IsLoopback reports whether a host's name or address means this machine alone.
+func IsLoopback(host string) bool {
+	return strings.EqualFold(host, "localhost") || parseAddr(host).IsLoopback()
+}
+
 // Peer returns the address at the other end of r's connection.
 func Peer(r *http.Request) netip.Addr {
 	return parseAddr(r.RemoteAddr)
@@ -50,17 +55,24 @@ func parseAddr(text string) netip.Addr {
 	return addr.Unmap().WithZone("")
 }
 
+// HasEveryone reports whether the proxies include every address of a family.
+func (p Proxies) HasEveryone() bool {
+	return slices.ContainsFunc(p, func(n Network) bool { return n.prefix.Bits() == 0 })
+}
+
 // Of returns the client's address, and whether it used TLS. The client is the
 // last hop that is not a proxy, since anything before that may be forged. If
 // that hop cannot be read, the address is the zero value.
 func (p Proxies) Of(r *http.Request) (client netip.Addr, secure bool) {
 	client, secure = Peer(r), r.TLS != nil
-	if !p.Contains(client) {
-		return client, secure
+	trusted := p.Contains(client)
+	// Any peer is believed when it says that its client did not use TLS.
+	if protos := r.Header["X-Forwarded-Proto"]; len(protos) > 0 && (trusted || secure) {
+		proto := Last(protos)
+		secure = strings.EqualFold(proto, "https") || strings.EqualFold(proto, "wss")
 	}
-	if protos := r.Header["X-Forwarded-Proto"]; len(protos) > 0 {
-		last := protos[len(protos)-1]
-		secure = strings.EqualFold(strings.TrimSpace(last[strings.LastIndexByte(last, ',')+1:]), "https")
+	if !trusted {
+		return client, secure
 	}
 	for _, line := range slices.Backward(r.Header["X-Forwarded-For"]) {
 		for _, hop := range slices.Backward(strings.Split(line, ",")) {
@@ -70,4 +82,33 @@ func (p Proxies) Of(r *http.Request) (client netip.Addr, secure bool) {
 		}
 	}
 	return client, secure
+}
+
+// Last returns the last entry of a forwarding header, which is the nearest proxy's own.
+func Last(lines []string) string {
+	last := lines[len(lines)-1]
+	return strings.TrimSpace(last[strings.LastIndexByte(last, ',')+1:])
+}
+
+// forwardingHeaders are those by which proxies and CDNs show that they sent a request.
+var forwardingHeaders = [...]string{
+	"X-Forwarded-For", "X-Forwarded-Proto", "X-Forwarded-Host", "Forwarded", "Via",
+	"X-Real-Ip", "X-Client-Ip", "True-Client-Ip", "Cf-Connecting-Ip", "X-Envoy-External-Address",
+}
+
+// Forwarded reports whether r says that it came through a proxy.
+func Forwarded(r *http.Request) bool {
+	return slices.ContainsFunc(forwardingHeaders[:], func(name string) bool { return r.Header[name] != nil })
+}
+
+// Doubt says why Of does not give the client's address for r, which a proxy sent.
+// It is empty if Of does.
+func (p Proxies) Doubt(r *http.Request) string {
+	switch {
+	case !p.Contains(Peer(r)):
+		return "the request came through a proxy that is not in trusted_proxies"
+	case r.Header["X-Forwarded-For"] == nil:
+		return "a proxy in trusted_proxies sent no X-Forwarded-For"
+	}
+	return ""
 }

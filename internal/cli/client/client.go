@@ -13,6 +13,7 @@ import (
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/base/origin"
 )
 
 // maxReply is the largest reply that is read, in bytes.
@@ -23,6 +24,8 @@ type Client struct {
 	Endpoint string
 	// Token, if set, is sent in place of User and Password.
 	User, Password, Token string
+	// AllowPlainHTTP lets the credential go to another machine without TLS.
+	AllowPlainHTTP bool
 	// HTTP defaults to a client that waits five minutes, since a confirmed write may wait for five leases.
 	HTTP *http.Client
 }
@@ -80,11 +83,27 @@ func (c Client) Send(ctx context.Context, method, path string, body []byte) (sta
 	} else if c.Password != "" {
 		req.SetBasicAuth(c.User, c.Password)
 	}
-	resp, err := cmp.Or(c.HTTP, &http.Client{Timeout: 5 * time.Minute}).Do(req)
+	if err := c.checkPrivate(req, nil); err != nil {
+		return 0, nil, err
+	}
+	resp, err := cmp.Or(c.HTTP, &http.Client{Timeout: 5 * time.Minute, CheckRedirect: c.checkPrivate}).Do(req)
 	if err != nil {
 		return 0, nil, err
 	}
 	defer resp.Body.Close()
 	reply, err = io.ReadAll(io.LimitReader(resp.Body, maxReply))
 	return resp.StatusCode, reply, err
+}
+
+// checkPrivate refuses to send a credential where the network could read it. via are the
+// requests that were redirected to r.
+func (c Client) checkPrivate(r *http.Request, via []*http.Request) error {
+	const maxRedirects = 10
+	if len(via) >= maxRedirects {
+		return fmt.Errorf("stopped after %d redirects", maxRedirects)
+	}
+	if c.Token == "" && c.Password == "" || r.URL.Scheme == "https" || origin.IsLoopback(r.URL.Hostname()) || c.AllowPlainHTTP {
+		return nil
+	}
+	return fmt.Errorf("the credential would go to %s in plain text; use an https endpoint or, if the network itself encrypts, set LOCKSTEP_ALLOW_PLAIN_HTTP=true", r.URL.Host)
 }

@@ -32,6 +32,8 @@ type Config struct {
 // receipt of every cached value that it relied on.
 type TokenVerifier interface {
 	VerifyToken(ctx context.Context, token string, proof *Proof) (*Principal, error)
+	// Issuers returns the OIDC issuers that are in force.
+	Issuers() Issuers
 }
 
 // Authority authenticates and authorizes. It is safe for concurrent use.

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"net/http"
 	"net/netip"
 	"strings"
 	"time"
@@ -13,31 +12,6 @@ import (
 	"github.com/lockstep-cache/lockstep/credential/sigv4"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 )
-
-// Request is a request to authenticate: one that this replica received, or one
-// that a service or a proxy describes.
-type Request struct {
-	// HTTP gives the method, URL, host and headers. Its body is not read.
-	HTTP *http.Request
-	// Service is the SigV4 signing name to insist on; empty takes any.
-	Service string
-	// PayloadSHA256 is the body's hash in hex; empty means an empty body.
-	PayloadSHA256 string
-	// BodyUnread says that there is a body whose hash is not known yet. A signature
-	// that may cover it, and is not wrong on its face, then fails with a NeedsBody.
-	BodyUnread bool
-	// AllowUnsignedPayload also accepts a signature that covers no body.
-	AllowUnsignedPayload bool
-	// SourceIP is aws:SourceIp; the zero value leaves that key missing.
-	SourceIP netip.Addr
-	// Sender is where this replica got the request from. Unlike the SourceIP of a
-	// request that was described to it, that is not the sender's to choose.
-	Sender netip.Addr
-	// Secure is aws:SecureTransport.
-	Secure bool
-
-	grounds *grounds // nil unless it is being decided again
-}
 
 // NeedsBody is the error for a request that names a live key, and whose signature
 // only its body can prove or disprove.
@@ -51,8 +25,8 @@ func (NeedsBody) Error() string { return sigv4.ErrNeedsPayload.Error() }
 // Caller is a principal together with the request that it made.
 type Caller struct {
 	*Principal
-	// Region is the one that the request was signed for, if it was signed.
-	Region string
+	// SigningName and SigningRegion are those that the caller chose, if it signed the request.
+	SigningName, SigningRegion string
 	// SignedHost is set if the signature is for the fleet's external host, and not the request's.
 	SignedHost string
 
@@ -100,18 +74,32 @@ func (a *Authority) identify(ctx context.Context, c *Caller) (err error) {
 	switch {
 	case strings.EqualFold(scheme, "Bearer"):
 		c.Principal, err = a.Tokens.VerifyToken(ctx, strings.TrimSpace(rest), &c.proof)
+	case strings.EqualFold(scheme, "Basic") && !c.request.AllowPassword:
+		err = errPassword
 	case strings.EqualFold(scheme, "Basic"):
 		err = a.checkBasic(ctx, c)
 	default:
 		err = a.checkSignature(ctx, c)
 	}
 	if err == nil && c.Limit != nil {
-		err = c.Limit(r.URL.Path, c.request.SourceIP)
+		err = c.checkLimit()
 	}
 	return err
 }
 
+func (c *Caller) checkLimit() error {
+	r := &c.request
+	if r.SourceDoubt == "" {
+		return c.Limit(r.HTTP.URL.Path, r.SourceIP)
+	}
+	if err := c.Limit(r.HTTP.URL.Path, netip.Addr{}); err != nil {
+		return apierr.Denied("%s; %s", apierr.From(err).Message, r.addressInDoubt())
+	}
+	return nil
+}
+
 var (
+	errPassword     = apierr.Unauthenticated(apierr.CodeBadPassword, "a guarded service takes a bearer token or an AWS signature, never a password")
 	errNoCredential = apierr.Unauthenticated(apierr.CodeNoCredential, "The request carries no credential.")
 	errUnknownKey   = apierr.Unauthenticated(apierr.CodeUnknownKey, "The security token included in the request is invalid.")
 	errExpired      = apierr.Unauthenticated(apierr.CodeExpiredToken, "The security token included in the request is expired.")
@@ -124,6 +112,9 @@ func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 	}
 	if err != nil {
 		return apierr.Unauthenticated(apierr.CodeIncompleteSignature, "%v", err)
+	}
+	if doubt := c.request.BodyDoubt; doubt != "" {
+		return apierr.Unauthenticated(apierr.CodeBadSignature, "the signature cannot be checked against the body: %s", doubt)
 	}
 	if !ValidAccessKeyID(sig.AccessKeyID) {
 		return errUnknownKey
@@ -154,6 +145,9 @@ func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 		opts.Host, c.SignedHost = a.ExternalHost, a.ExternalHost
 		err = sig.Verify(cred.secret, opts)
 	}
+	if errors.Is(err, sigv4.ErrMalformed) {
+		return apierr.Unauthenticated(apierr.CodeIncompleteSignature, "%v", err)
+	}
 	if err != nil && !errors.Is(err, sigv4.ErrNeedsPayload) {
 		return apierr.Unauthenticated(apierr.CodeBadSignature, "%v", err)
 	}
@@ -163,7 +157,8 @@ func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 	if err != nil {
 		return NeedsBody{sig.AccessKeyID, sig.Presigned}
 	}
-	c.Principal, c.Region, c.keyID = &cred.principal, sig.Region, sig.AccessKeyID
+	c.Principal, c.keyID = &cred.principal, sig.AccessKeyID
+	c.SigningName, c.SigningRegion = sig.Service, sig.Region
 	c.proof.Add(receipt)
 	if !c.request.Again() {
 		a.uses.note(cred, now, sig.Service, sig.Region)

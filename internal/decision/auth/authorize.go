@@ -6,7 +6,6 @@ import (
 	"strings"
 	"sync"
 
-	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
@@ -57,7 +56,7 @@ func refusal(format string, args ...any) Verdict {
 func (a *Authority) Require(ctx context.Context, c *Caller, q Query) error {
 	v, err := a.Authorize(ctx, c, q)
 	if err == nil && !v.Allowed() {
-		return apierr.Denied("User: %s is not authorized to perform: %s on resource: %s (%s)", c.Principal, q.Action, q.Resource, v.Reason())
+		return v.Denial(c, q)
 	}
 	return err
 }

@@ -24,6 +24,8 @@ type inputs struct {
 	proof                       Proof
 
 	wantsResourceTags, wantsTime bool
+	// doubt explains a key that a policy read and that was in doubt.
+	doubt string
 }
 
 func newInputs(c *Caller, q *Query) *inputs {
@@ -37,6 +39,14 @@ func (in *inputs) target() catalog.Resource {
 }
 
 func (in *inputs) run() Verdict {
+	v := in.runPolicies()
+	if in.doubt != "" && !v.Allowed() {
+		v.fixed = v.Reason() + "; " + in.doubt
+	}
+	return v
+}
+
+func (in *inputs) runPolicies() Verdict {
 	p := in.caller.Principal
 	if p.session != nil && p.Identity.Kind == catalog.User {
 		if why := userTokenLimit(p.Kind, in.query.Action, in.session); why != "" {
@@ -51,6 +61,9 @@ func (in *inputs) run() Verdict {
 		grants.Own = slices.Concat(grants.Own, in.query.Extra)
 	}
 	request := policy.Request{Action: in.query.Action, Resource: in.query.Resource, Context: in}
+	if in.query.Action == policy.AnyAction {
+		return Verdict{Decision: grants.Enter(&request)}
+	}
 	if in.query.Trust == nil {
 		return Verdict{Decision: grants.Evaluate(&request)}
 	}
@@ -113,6 +126,14 @@ func (in *inputs) Lookup(key string) []string {
 		}
 		return []string{in.target().AccountID}
 	}
-	in.wantsTime = in.wantsTime || key == "aws:currenttime" || key == "aws:epochtime"
-	return in.caller.request.Lookup(key, in.caller.Region)
+	r := &in.caller.request
+	switch {
+	case key == "aws:currenttime" || key == "aws:epochtime":
+		in.wantsTime = true
+	case key == "aws:requestedregion" && r.HTTP != nil:
+		return in.region()
+	case key == "aws:sourceip" && r.SourceDoubt != "":
+		in.doubt = r.addressInDoubt()
+	}
+	return r.Lookup(key)
 }

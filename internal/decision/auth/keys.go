@@ -2,7 +2,10 @@ package auth
 
 import (
 	"strconv"
+	"strings"
 	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
 
 // GlobalRegion is the region of AWS's endpoints that have none.
@@ -11,7 +14,7 @@ const GlobalRegion = "us-east-1"
 var isFalse = []string{"false"}
 
 // Lookup returns the global condition keys that come from a request itself.
-func (r Request) Lookup(key, region string) []string {
+func (r Request) Lookup(key string) []string {
 	var v string
 	switch key {
 	case "aws:viaawsservice", "aws:viaawsmcpservice", "aws:principalisawsservice":
@@ -27,10 +30,11 @@ func (r Request) Lookup(key, region string) []string {
 	case "aws:securetransport":
 		v = strconv.FormatBool(r.Secure)
 	case "aws:requestedregion":
-		if v = region; r.Service == "iam" {
-			v = GlobalRegion
-		}
+		v = r.Region
 	case "aws:sourceip":
+		if r.SourceDoubt != "" {
+			return policy.InDoubt
+		}
 		if r.SourceIP.IsValid() {
 			v = r.SourceIP.String()
 		}
@@ -39,6 +43,26 @@ func (r Request) Lookup(key, region string) []string {
 		return nil
 	}
 	return []string{v}
+}
+
+func (r *Request) addressInDoubt() string {
+	return "the client's address is in doubt, because " + r.SourceDoubt
+}
+
+// region returns aws:RequestedRegion: the resource's region, or else the service's.
+// A caller can sign for any region, so a signature never chooses one.
+func (in *inputs) region() []string {
+	if parts := strings.SplitN(in.query.Resource, ":", 5); len(parts) == 5 && parts[0] == "arn" && parts[3] != "" && parts[3] != "*" {
+		return parts[3:4]
+	}
+	switch c := in.caller; {
+	case c.request.Region != "":
+		return []string{c.request.Region}
+	case c.SigningRegion == GlobalRegion: // The caller agrees with the default.
+		return []string{GlobalRegion}
+	}
+	in.doubt = "the region is in doubt, because the resource names none and the service has not set its region"
+	return policy.InDoubt
 }
 
 func (r Request) header(name string) []string {

@@ -38,14 +38,22 @@ func (d *decisionCounts) countFailure(err error) {
 	}
 }
 
-// CountDecision records a decision that needed no policy, such as a gateway
-// route's test of permissions.
+// CountDecision records a decision that needed no caller, such as that no route matches.
 func (a *Authority) CountDecision(allowed bool) {
 	if allowed {
 		a.decisions.allowed.Add(1)
 	} else {
 		a.decisions.denied.Add(1)
 	}
+}
+
+// Refuse returns err, a refusal of c that needed no policy. It records the refusal,
+// unless the request was counted when it began.
+func (a *Authority) Refuse(c *Caller, err error) error {
+	if !c.request.Again() {
+		a.decisions.countFailure(err)
+	}
+	return err
 }
 
 func (d *decisionCounts) observe(provider metric.MeterProvider) error {

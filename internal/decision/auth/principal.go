@@ -67,6 +67,8 @@ type Token struct {
 	Issuer string
 	// Audience holds those of an OIDC token's audiences that its issuer's settings list.
 	Audience []string
+	// Anyones means that everyone shares the issuer, and no required claim names a tenant.
+	Anyones bool
 }
 
 // String names the principal in logs, the audit trail and identity headers.

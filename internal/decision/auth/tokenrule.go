@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"maps"
 	"slices"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
@@ -31,25 +32,57 @@ func (r TokenRule) TakesAudience(audience string) bool {
 	return slices.Contains(r.Audience, audience)
 }
 
+// Issuers are the configured OIDC issuers, each with the audiences that its settings list.
+type Issuers map[string][]string
+
+// Resolve returns a rule that names just the issuers and audiences whose tokens pass under rule.
+func (all Issuers) Resolve(rule TokenRule) TokenRule {
+	passing := TokenRule{Issuers: []string{}, Audience: []string{}}
+	for _, issuer := range slices.Sorted(maps.Keys(all)) {
+		if !rule.TakesIssuer(issuer) || !slices.ContainsFunc(all[issuer], rule.TakesAudience) {
+			continue
+		}
+		passing.Issuers = append(passing.Issuers, issuer)
+		for _, audience := range all[issuer] {
+			if rule.TakesAudience(audience) && !passing.TakesAudience(audience) {
+				passing.Audience = append(passing.Audience, audience)
+			}
+		}
+	}
+	return passing
+}
+
+// Unchosen returns the list that rule must name, "audience" or "issuers", because
+// several would pass by default, and those that would. It is empty if there is none.
+func (all Issuers) Unchosen(rule TokenRule) (list string, choices []string) {
+	switch passing := all.Resolve(rule); {
+	case rule.Audience != nil:
+	case len(passing.Audience) > 1:
+		return "audience", passing.Audience
+	case rule.Issuers == nil && len(passing.Issuers) > 1:
+		return "issuers", passing.Issuers
+	}
+	return "", nil
+}
+
 var (
 	errOtherIssuer   = apierr.Unauthenticated(apierr.CodeInvalidToken, "invalid token: its issuer's tokens are not accepted here")
 	errOtherAudience = apierr.Unauthenticated(apierr.CodeInvalidToken, "invalid token: it is meant for another audience")
+	errAnyones       = apierr.Unauthenticated(apierr.CodeInvalidToken,
+		"invalid token: anyone can get one from its issuer, so it passes only if the issuer's required_claims name a tenant")
 )
 
 // AdmitToken refuses an OIDC token that the rule does not take. Other credentials pass.
-func (a *Authority) AdmitToken(c *Caller, rule TokenRule) (err error) {
+func (a *Authority) AdmitToken(c *Caller, rule TokenRule) error {
 	switch {
 	case c.Kind != KindOIDC:
 		return nil
 	case !rule.TakesIssuer(c.Token.Issuer):
-		err = errOtherIssuer
+		return a.Refuse(c, errOtherIssuer)
 	case !slices.ContainsFunc(c.Token.Audience, rule.TakesAudience):
-		err = errOtherAudience
-	default:
-		return nil
+		return a.Refuse(c, errOtherAudience)
+	case c.Token.Anyones:
+		return a.Refuse(c, errAnyones)
 	}
-	if !c.request.Again() {
-		a.decisions.countFailure(err)
-	}
-	return err
+	return nil
 }

@@ -134,6 +134,7 @@ func newOIDCToken(provider *Provider, claims *oidc.Claims, account catalog.Issue
 	t.facts = auth.Token{Expires: until, Issuer: claims.Issuer, Audience: slices.DeleteFunc(slices.Clone(provider.Audience), func(a string) bool {
 		return !slices.Contains(claims.Audience, a)
 	})}
+	t.facts.Anyones = provider.servesAnyone()
 	t.principal = auth.Principal{
 		Kind: auth.KindOIDC, AccountID: account.ID, ID: name, Name: name, Permissions: claims.Permissions, TokenID: claims.ID, Token: &t.facts,
 	}

@@ -43,6 +43,9 @@ func (c *condition) evaluate(ctx Context) truth {
 	if len(values) == 0 {
 		return c.ifMissing
 	}
+	if isInDoubt(values) {
+		return unknown
+	}
 	all, some := yes, no
 	for _, v := range values {
 		t := c.test(v, ctx)

@@ -69,5 +69,5 @@ func (c webContext) Lookup(key string) []string {
 	if key == "aws:resourceaccount" {
 		return []string{c.caller.AccountID}
 	}
-	return c.caller.Unsigned.Lookup(key, auth.GlobalRegion)
+	return c.caller.Unsigned.Lookup(key)
 }

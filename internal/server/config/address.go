@@ -9,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 
+	"github.com/lockstep-cache/lockstep/internal/base/origin"
 	"github.com/lockstep-cache/lockstep/internal/base/witnesslist"
 )
 
@@ -39,6 +40,23 @@ func spellHostPort(text string) string {
 		return text
 	}
 	return net.JoinHostPort(host, port)
+}
+
+// CheckListeners refuses to listen beyond this machine until trusted_proxies is stated.
+// Behind a balancer that is not listed, all clients have one address, and so share one
+// allowance of wrong passwords.
+func (c Config) CheckListeners() error {
+	addresses := []string{c.Listen}
+	for _, g := range c.Gateways {
+		addresses = append(addresses, g.Listen)
+	}
+	for _, address := range addresses {
+		if host, _, err := net.SplitHostPort(address); err == nil && !origin.IsLoopback(host) && c.TrustedProxies == nil {
+			return fmt.Errorf(`%s can be reached from other machines, so say which proxies stand in front of it: add trusted_proxies = ["ADDRESS_OR_RANGE"], `+
+				`or trusted_proxies = [] if clients connect directly (as a variable, LOCKSTEP_TRUSTED_PROXIES='[]')`, address)
+		}
+	}
+	return nil
 }
 
 // AddressWarnings returns warnings about the address at which others will call a replica.

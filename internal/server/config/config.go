@@ -183,6 +183,7 @@ func (c Config) Validate() error {
 	}
 	_, _, err := net.SplitHostPort(c.Listen)
 	check(err == nil, "listen must be host:port, not %q", c.Listen)
+	check(!c.TrustedProxies.HasEveryone(), "trusted_proxies has every address, so any client could choose its own; list only your proxies")
 	check(isBaseURL(c.AdvertiseURL), "advertise_url must look like https://host:port, with an IPv6 address in brackets")
 	check(isBaseURL(c.ExternalURL), "external_url must look like https://host:port")
 	check(len(c.ReplicaID) <= 128 && !strings.ContainsFunc(c.ReplicaID, func(r rune) bool { return r <= ' ' || r > '~' }),

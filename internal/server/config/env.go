@@ -129,6 +129,9 @@ func setFromText(v reflect.Value, text string) error {
 		return setFromText(v.Elem(), text)
 	case reflect.Slice:
 		items := strings.Fields(strings.ReplaceAll(text, ",", " "))
+		if text == "[]" { // An empty variable counts as unset.
+			items = nil
+		}
 		v.Set(reflect.MakeSlice(v.Type(), len(items), len(items)))
 		for i, item := range items {
 			if err := setFromText(v.Index(i), item); err != nil {

@@ -38,7 +38,7 @@ type Gateway struct {
 
 	Routes      []route.Rule `toml:"route"`
 	CORSOrigins []string     `toml:"cors_origins"`
-	// Service is the SigV4 signing name to insist on; empty takes any.
+	// Service is the only SigV4 signing name; empty takes Name, or the route's service.
 	Service              string `toml:"service"`
 	AllowUnsignedPayload bool   `toml:"allow_unsigned_payload"`
 	MaxSignedBodyBytes   *int   `toml:"max_signed_body_bytes"`
@@ -47,7 +47,7 @@ type Gateway struct {
 	// Connection is the kind/name of a connection whose token goes upstream.
 	Connection string `toml:"connection"`
 
-	// Region is that of a DynamoDB gateway's tables; empty means AWS_REGION.
+	// Region is that of the resources that name none. A DynamoDB gateway's defaults to AWS_REGION.
 	Region string `toml:"region"`
 }
 
@@ -95,6 +95,9 @@ func (c Config) validateGateways() error {
 		if err := c.CheckTokenRule(g.TokenRule()); err != nil {
 			faults = append(faults, err)
 		}
+		if err := c.CheckTokensAreChosen(g.TokenRule(), inTOML); err != nil && g.TakesCredentials() {
+			faults = append(faults, err)
+		}
 		if g.TrustForwardedHost && len(c.TrustedProxies) == 0 {
 			faults = append(faults, errors.New("trust_forwarded_host needs trusted_proxies"))
 		}
@@ -116,6 +119,7 @@ func (g Gateway) faults() (errs []error) {
 	}
 	check(gatewayName.MatchString(g.Name), "name must be 1 to 64 letters, digits, '_', '-' and '.'")
 	check(gatewayAccount.MatchString(g.AccountID), "account_id must be 12 digits")
+	check(gatewayRegion.MatchString(g.Region), "region must look like us-east-1")
 	check((g.Listen == "") == (g.Upstream == ""), "listen and upstream must be set together")
 	_, _, err := net.SplitHostPort(g.Listen)
 	check(g.Listen == "" || err == nil, "listen must be host:port, not %q", g.Listen)
@@ -135,12 +139,10 @@ func (g Gateway) faults() (errs []error) {
 	switch g.Kind {
 	case KindDynamoDB:
 		check(g.Listen != "" || g.Upstream != "", "a dynamodb gateway needs listen and upstream")
-		check(gatewayRegion.MatchString(g.Region), "region must look like us-east-1")
 		check(g.Routes == nil && g.CORSOrigins == nil, "a dynamodb gateway takes no routes and no cors_origins")
 		check(!forProxy && g.Service == "" && !g.AllowUnsignedPayload,
 			"a dynamodb gateway takes none of service, allow_unsigned_payload, max_signed_body_bytes, pass_credential, preserve_host and connection")
 	case "", "http":
-		check(g.Region == "", "only a dynamodb gateway takes a region")
 		check(!forProxy || g.Upstream != "", "max_signed_body_bytes, pass_credential, preserve_host and connection need an upstream")
 		check(g.SignedBodyLimit() > 0, "max_signed_body_bytes must be more than zero")
 		check(connectionKey.MatchString(g.Connection), "connection must be kind/name, not %q", g.Connection)

@@ -49,25 +49,48 @@ func decoded(t *testing.T, toml string) Config {
 	return c
 }
 
-func TestBroadTokenRulesGetAWarning(t *testing.T) {
+func TestATokenRuleThatIsProbablyAHoleIsRefused(t *testing.T) {
 	issuer := func(name, audience string) string {
 		return "[[auth.oidc]]\nissuer = 'https://" + name + "'\naudience = [" + audience + "]\n"
 	}
-	for _, c := range []struct{ issuers, gateway, warning string }{
+	const github = "token.actions.githubusercontent.com"
+	for _, c := range []struct{ issuers, gateway, line string }{
 		{"", "", ""},
-		{issuer("a", "'x'") + issuer("ci", "'sts.amazonaws.com'"), "", ""},
-		{issuer("a", "'x', 'y'"), "", `audiences ["x" "y"]`},
+		{issuer("a", "'x'") + issuer(github, "'sts.amazonaws.com'"), "", ""},
+		{issuer("a", "'x', 'y'"), "", `audience = ["x"]`},
 		{issuer("a", "'x', 'y'"), "audience = ['x', 'y']", ""},
-		{issuer("a", "'x'") + issuer("b", "'y'"), "", "audiences"},
+		{issuer("a", "'x'") + issuer("b", "'y'"), "", `audience = ["x"]`},
 		{issuer("a", "'x'") + issuer("b", "'y'"), "issuers = ['https://b']", ""},
-		{issuer("a", "'x'") + issuer("b", "'x'"), "", `issuers ["https://a" "https://b"]`},
+		{issuer("a", "'x'") + issuer("b", "'x'"), "", `issuers = ["https://a"]`},
 		{issuer("a", "'x', 'y'"), "issuers = []", ""},
+		{issuer(github, "'x'"), "", "required_claims = { repository_owner_id ="},
+		{issuer(github, "'sts.amazonaws.com'"), "audience = ['sts.amazonaws.com']", "required_claims"},
+		{issuer(github, "'x'") + "required_claims = {ref = 'main'}\n", "", "required_claims"},
+		{issuer(github, "'x'") + "required_claims = {repository = 'us/shop'}\n", "", ""},
 	} {
-		cfg := decoded(t, c.issuers+"[[gateway]]\nname = 'g'\n"+c.gateway)
-		must.OK(t, cfg.Validate())
-		if got := cfg.TokenRuleWarning(cfg.Gateways[0].TokenRule()); (got == "") != (c.warning == "") || !strings.Contains(got, c.warning) {
-			t.Errorf("%s%s\ngot %q, want %q", c.issuers, c.gateway, got, c.warning)
+		err := decoded(t, c.issuers+"[[gateway]]\nname = 'g'\n"+c.gateway+"\n[[gateway.route]]\nmatch = '/'\nauthenticated = true").Validate()
+		if (err == nil) != (c.line == "") || err != nil && !strings.Contains(err.Error(), c.line) {
+			t.Errorf("%s%s\ngot %v, want %q", c.issuers, c.gateway, err, c.line)
 		}
+	}
+}
+
+func TestAListenerOffLoopbackNeedsItsProxiesStated(t *testing.T) {
+	for toml, starts := range map[string]bool{
+		"": true, "listen = 'localhost:1'": true, "listen = '[::1]:1'": true,
+		"listen = ':1'": false, "listen = '0.0.0.0:1'": false, "listen = 'auth.test:1'": false, "[[gateway]]\nlisten = '10.0.0.1:1'": false,
+		"listen = ':1'\ntrusted_proxies = []": true, "listen = ':1'\ntrusted_proxies = ['10.0.0.1']": true,
+	} {
+		if err := decoded(t, toml).CheckListeners(); (err == nil) != starts || !starts && !strings.Contains(err.Error(), "trusted_proxies = []") {
+			t.Errorf("%s\ngot %v", toml, err)
+		}
+	}
+	variables := map[string]string{"LOCKSTEP_LISTEN": ":1", "LOCKSTEP_TRUSTED_PROXIES": "[]"}
+	c, err := Load("", func(name string) (string, bool) { return variables[name], variables[name] != "" })
+	must.OK(t, err)
+	must.OK(t, c.CheckListeners())
+	if decoded(t, "trusted_proxies = ['::/0']").Validate() == nil {
+		t.Error("every address is trusted")
 	}
 }
 

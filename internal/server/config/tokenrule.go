@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 
+	"github.com/lockstep-cache/lockstep/internal/base/issuers"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
 )
@@ -19,21 +21,13 @@ func (g Gateway) TakesCredentials() bool {
 	return g.Kind == KindDynamoDB || slices.ContainsFunc(g.Routes, func(r route.Rule) bool { return !r.Public })
 }
 
-// Resolve returns a rule that names just the issuers and audiences whose tokens pass under rule.
-func (c Config) Resolve(rule auth.TokenRule) auth.TokenRule {
-	passing := auth.TokenRule{Issuers: []string{}, Audience: []string{}}
+// Issuers returns the configured OIDC issuers.
+func (c Config) Issuers() auth.Issuers {
+	all := auth.Issuers{}
 	for _, o := range c.Auth.OIDC {
-		if !rule.TakesIssuer(o.Issuer) || !slices.ContainsFunc(o.Audience, rule.TakesAudience) {
-			continue
-		}
-		passing.Issuers = append(passing.Issuers, o.Issuer)
-		for _, audience := range o.Audience {
-			if rule.TakesAudience(audience) && !passing.TakesAudience(audience) {
-				passing.Audience = append(passing.Audience, audience)
-			}
-		}
+		all[o.Issuer] = o.Audience
 	}
-	return passing
+	return all
 }
 
 // CheckTokenRule refuses a name that no token can match.
@@ -46,7 +40,7 @@ func (c Config) CheckTokenRule(rule auth.TokenRule) error {
 	if rule.Audience != nil && len(rule.Audience) == 0 {
 		return errors.New("audience must not be empty; an empty list of issuers keeps every OIDC token out")
 	}
-	passing := c.Resolve(rule)
+	passing := c.Issuers().Resolve(rule)
 	for _, audience := range rule.Audience {
 		if !passing.TakesAudience(audience) {
 			return fmt.Errorf("audience has %q, which none of its issuers lists in [[auth.oidc]]", audience)
@@ -55,13 +49,28 @@ func (c Config) CheckTokenRule(rule auth.TokenRule) error {
 	return nil
 }
 
-// TokenRuleWarning returns a warning if the rule's defaults admit more than was probably meant.
-func (c Config) TokenRuleWarning(rule auth.TokenRule) string {
-	switch passing := c.Resolve(rule); {
-	case rule.Audience == nil && len(passing.Audience) > 1:
-		return fmt.Sprintf("tokens for any of the audiences %q pass here; set audience to those that mean this service", passing.Audience)
-	case rule.Audience == nil && rule.Issuers == nil && len(passing.Issuers) > 1:
-		return fmt.Sprintf("tokens of any of the issuers %q pass here; set issuers to those that this service trusts", passing.Issuers)
+// A Syntax writes the line that sets a list of a token rule to one name.
+type Syntax func(list, name string) string
+
+func inTOML(list, name string) string { return fmt.Sprintf("%s = [%q]", list, name) }
+
+// InGo is the Syntax of an embedding service's Config.
+func InGo(list, name string) string {
+	return fmt.Sprintf("%s: []string{%q}", strings.ToUpper(list[:1])+list[1:], name)
+}
+
+// CheckTokensAreChosen refuses a rule that lets in tokens which were probably not meant:
+// those of another service, or those that any customer of a shared issuer can get.
+func (c Config) CheckTokensAreChosen(rule auth.TokenRule, line Syntax) error {
+	if list, choices := c.Issuers().Unchosen(rule); list != "" {
+		return fmt.Errorf("tokens for any of %q would pass; name those that mean this service, as in: %s", choices, line(list, choices[0]))
 	}
-	return ""
+	passing := c.Issuers().Resolve(rule)
+	for _, o := range c.Auth.OIDC {
+		if shared, ok := issuers.Lookup(o.Issuer); ok && passing.TakesIssuer(o.Issuer) && !shared.ConfinedBy(o.RequiredClaims) {
+			return fmt.Errorf(`any customer of %s could pass; leave %q out of issuers, or add to its [[auth.oidc]]: required_claims = { %s = "YOURS" }`,
+				shared.Name, o.Issuer, shared.TenantClaims[0])
+		}
+	}
+	return nil
 }

@@ -11,7 +11,7 @@ import (
 
 // Variables that are no setting and yet get no warning, without the prefix.
 var (
-	clientVariables = []string{"ENDPOINT", "ADMIN_USER", "ADMIN_PASSWORD", "TOKEN"}
+	clientVariables = []string{"ENDPOINT", "ADMIN_USER", "ADMIN_PASSWORD", "TOKEN", "ALLOW_PLAIN_HTTP"}
 	// Those of Kubernetes for a Service named lockstep or lockstep-something, the
 	// account that `lockstep dev` exports, and the test suite's.
 	othersVariable = regexp.MustCompile(`^(PORT|SERVICE_.*|(\w+_)?(PORT_\d+_\w+|SERVICE_HOST|SERVICE_PORT\w*)|ACCOUNT_ID|TEST_\w+)$`)

@@ -5,7 +5,6 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"io"
 	"log/slog"
 	"net/http"
@@ -52,15 +51,16 @@ type Telemetry struct {
 }
 
 // Start always collects for Prometheus. It exports a signal over OTLP when the
-// standard OTEL_* variables give that signal an endpoint or name the exporter.
-func Start(ctx context.Context, replicaID string) (*Telemetry, error) {
+// standard OTEL_* variables give that signal an endpoint or name the exporter. As
+// the specification asks, a value that it cannot use gets a warning and is ignored.
+func Start(ctx context.Context, replicaID string, log *slog.Logger) (*Telemetry, error) {
 	res, err := resource.New(ctx, resource.WithAttributes(
 		attribute.String("service.name", "lockstep"),
 		attribute.String("service.version", version.String()),
 		attribute.String("service.instance.id", replicaID),
 	), resource.WithFromEnv())
 	if err != nil {
-		return nil, fmt.Errorf("OTEL_RESOURCE_ATTRIBUTES: %w", err)
+		log.Warn("part of OTEL_RESOURCE_ATTRIBUTES is ignored", "error", err)
 	}
 	registry := prometheus.NewRegistry()
 	prometheus.WrapRegistererWithPrefix("lockstep_", registry).MustRegister(
@@ -69,10 +69,10 @@ func Start(ctx context.Context, replicaID string) (*Telemetry, error) {
 	if err != nil {
 		return nil, err
 	}
-	metrics, errMetrics := exporter("METRICS",
+	metrics, errMetrics := exporter(log, "METRICS",
 		func() (sdkmetric.Exporter, error) { return otlpmetrichttp.New(ctx) },
 		func() (sdkmetric.Exporter, error) { return otlpmetricgrpc.New(ctx) })
-	spans, errSpans := exporter("TRACES",
+	spans, errSpans := exporter(log, "TRACES",
 		func() (sdktrace.SpanExporter, error) { return otlptracehttp.New(ctx) },
 		func() (sdktrace.SpanExporter, error) { return otlptracegrpc.New(ctx) })
 	if err := errors.Join(errMetrics, errSpans); err != nil {
@@ -96,23 +96,23 @@ func Start(ctx context.Context, replicaID string) (*Telemetry, error) {
 }
 
 // exporter returns the OTLP exporter that the environment asks for, or nil.
-func exporter[E any](signal string, overHTTP, overGRPC func() (E, error)) (none E, err error) {
+func exporter[E any](log *slog.Logger, signal string, overHTTP, overGRPC func() (E, error)) (none E, err error) {
 	setting := func(name string) string {
 		return cmp.Or(os.Getenv("OTEL_EXPORTER_OTLP_"+signal+"_"+name), os.Getenv("OTEL_EXPORTER_OTLP_"+name))
 	}
-	named := os.Getenv("OTEL_" + signal + "_EXPORTER")
+	named := strings.ToLower(os.Getenv("OTEL_" + signal + "_EXPORTER"))
 	wanted := strings.Contains(named, "otlp") || named == "" && setting("ENDPOINT") != ""
 	if !wanted || strings.EqualFold(os.Getenv("OTEL_SDK_DISABLED"), "true") {
 		return none, nil
 	}
-	switch protocol := setting("PROTOCOL"); protocol {
-	case "", "http/protobuf":
-		return overHTTP()
-	case "grpc":
+	protocol := strings.ToLower(strings.TrimSpace(setting("PROTOCOL")))
+	if protocol == "grpc" {
 		return overGRPC()
-	default:
-		return none, fmt.Errorf("OTEL_EXPORTER_OTLP_PROTOCOL must be http/protobuf or grpc, not %q", protocol)
 	}
+	if protocol != "" && protocol != "http/protobuf" {
+		log.Warn("OTEL_EXPORTER_OTLP_PROTOCOL is neither http/protobuf nor grpc, so http/protobuf is used", "signal", signal, "protocol", protocol)
+	}
+	return overHTTP()
 }
 
 // Shutdown sends what is still buffered.

@@ -3,6 +3,7 @@ package gatewaytest
 
 import (
 	"fmt"
+	"strings"
 	"testing"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -44,7 +45,11 @@ func Start(t testing.TB, toml string, shortLease ...int) *Fleet {
 const LongLease = "auth.cache.fanout.lease_seconds = 60\n"
 
 // Open returns the settings of a gateway that lets any valid credential through.
+// Its signing name is "orders", unless settings has another.
 func Open(name, upstream, settings string) string {
+	if !strings.Contains(settings, "service =") {
+		settings = "service = 'orders'\n" + settings
+	}
 	return fmt.Sprintf("[[gateway]]\nname = %q\nupstream = %q\n%s\n[[gateway.route]]\nmatch = '/'\nauthenticated = true\n", name, upstream, settings)
 }
 

@@ -3,14 +3,14 @@ package api
 import (
 	"bytes"
 	"cmp"
+	"context"
+	"crypto/sha256"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
 	"net/http"
 	"net/netip"
 	"net/url"
-	"strconv"
-	"strings"
 
 	"golang.org/x/net/http/httpguts"
 
@@ -36,6 +36,8 @@ type AuthorizeRequest struct {
 	Issuers    []string           `json:"issuers,omitzero"`
 	Audience   []string           `json:"audience,omitzero"`
 	Context    map[string]Strings `json:"context,omitempty"`
+
+	AllowUnsignedPayload bool `json:"allow_unsigned_payload,omitempty"`
 }
 
 // AuthorizeReply explains the status, which is the answer.
@@ -72,64 +74,53 @@ func Authorize(e *edge.Edge) http.HandlerFunc {
 }
 
 func authorize(e *edge.Edge, w http.ResponseWriter, r *http.Request) {
-	q, err := readAuthorize(r)
+	q, err := readAuthorize(e, r)
 	if err != nil {
 		e.Fail(w, r, err)
 		return
 	}
-	q.request.Sender, _ = e.Proxies.Of(r)
-	var reply AuthorizeReply
-	verdict, err := decide(e, r, q, &reply)
-	status := http.StatusForbidden
+	caller, decision, err := q.decide(r.Context())
+	status, reply := http.StatusOK, AuthorizeReply{Decision: "allow", Reason: decision.Verdict.Reason()}
 	if err != nil {
-		reply.Error = e.ExplainAbout(r, q.request, err)
-		status, reply.Reason = reply.Status, reply.Message
-	} else if reply.Reason = verdict.Reason(); verdict.Allowed() {
-		status = http.StatusOK
-	} else {
-		e.Auth.LogRefusal(r.Context(), q.request, apierr.Denied("%s may not do %s on %s: %s", reply.Principal, q.query.Action, q.query.Resource, reply.Reason))
+		refusal := e.ExplainAbout(r, q.request, err)
+		status, reply.Decision = refusal.Status, cmp.Or(decisions[refusal.Status], "unavailable")
+		if !decision.Denied {
+			reply.Error, reply.Reason = refusal, refusal.Message
+		}
 	}
-	switch status {
-	case http.StatusOK:
-		reply.Decision = "allow"
-	case http.StatusForbidden:
-		reply.Decision = "deny"
-	case http.StatusTooManyRequests:
-		w.Header().Set("Retry-After", strconv.Itoa(reply.RetryAfter))
-		fallthrough
-	case http.StatusUnauthorized:
-		reply.Decision, reply.Principal = "unauthenticated", nil
-	default:
-		reply.Decision = "unavailable"
+	if caller != nil && status != http.StatusUnauthorized {
+		reply.Principal = caller.Principal
 	}
 	edge.WriteJSON(w, status, reply)
 }
 
-func decide(e *edge.Edge, r *http.Request, q question, reply *AuthorizeReply) (auth.Verdict, error) {
-	caller, err := e.Auth.Authenticate(r.Context(), q.request)
-	if err == nil {
-		err = e.Auth.AdmitToken(caller, q.tokens)
-	}
-	if err != nil {
-		return auth.Verdict{}, err
-	}
-	reply.Principal = caller.Principal
-	if q.query.AccountID == "" {
-		if q.query.AccountID, err = e.Auth.DefaultAccount(r.Context()); err != nil {
-			return auth.Verdict{}, err
-		}
-	}
-	return e.Auth.Authorize(r.Context(), caller, q.query)
-}
+var decisions = map[int]string{http.StatusForbidden: "deny", http.StatusUnauthorized: "unauthenticated"}
 
 // A question is an AuthorizeRequest that has been checked.
 type question struct {
-	request auth.Request
-	tokens  auth.TokenRule
-	query   auth.Query
+	admission edge.Admission
+	rules     edge.Rules
+	request   auth.Request
+	need      edge.Need
 }
 
-func readAuthorize(r *http.Request) (q question, err error) {
+func (q *question) decide(ctx context.Context) (c *auth.Caller, d edge.Decision, err error) {
+	authority := q.admission.Edge.Auth
+	if c, err = authority.Authenticate(ctx, q.request); err != nil {
+		return nil, d, err
+	}
+	// A gateway's rule is held to this when it starts.
+	if c.Kind == auth.KindOIDC {
+		if list, _ := authority.Tokens.Issuers().Unchosen(q.rules.Tokens); list != "" {
+			return c, d, authority.Refuse(c, apierr.Unauthenticated(apierr.CodeInvalidToken,
+				"the fleet takes tokens for several services, so this call must give the field %s", list))
+		}
+	}
+	d, err = q.admission.Check(ctx, q.rules, c, q.need)
+	return c, d, err
+}
+
+func readAuthorize(e *edge.Edge, r *http.Request) (q question, err error) {
 	body, err := edge.ReadBody(r, edge.MaxBody)
 	if err != nil {
 		return q, err
@@ -142,45 +133,47 @@ func readAuthorize(r *http.Request) (q question, err error) {
 	if err := decodeJSON(body, &in); err != nil {
 		return q, err
 	}
-	if q.query, err = edge.NewQuery(in.AccountID, in.Action, in.Resource, in.Context); err != nil {
+	if q.need.Query, err = edge.NewQuery(in.Action, in.Resource, in.Context); err != nil {
 		return q, err
 	}
-	q.tokens = auth.TokenRule{Issuers: in.Issuers, Audience: in.Audience}
-	q.request, err = in.request()
-	return q, err
+	if in.AccountID != "" && !auth.ValidAccountID(in.AccountID) {
+		return q, apierr.Invalid("account_id must be 12 digits")
+	}
+	if sum, err := hex.DecodeString(in.BodySHA256); err != nil || len(sum) != 0 && len(sum) != sha256.Size {
+		return q, apierr.Invalid("body_sha256 must be 64 hexadecimal digits")
+	}
+	source, err := netip.ParseAddr(in.SourceIP)
+	if err != nil && in.SourceIP != "" {
+		return q, apierr.Invalid("source_ip must be an IP address without a port")
+	}
+	reported, err := in.request()
+	if err != nil {
+		return q, err
+	}
+	q.rules.Tokens = auth.TokenRule{Issuers: in.Issuers, Audience: in.Audience}
+	q.admission = edge.Admission{Edge: e, AccountID: in.AccountID, Service: in.Service, AllowUnsignedPayload: in.AllowUnsignedPayload}
+	q.request = q.admission.DescribeReported(reported, r, source.Unmap().WithZone(""), in.BodySHA256)
+	return q, nil
 }
 
-func (in AuthorizeRequest) request() (auth.Request, error) {
-	prefix, _, _ := strings.Cut(in.Action, ":")
-	r := auth.Request{Service: cmp.Or(in.Service, strings.ToLower(prefix)), PayloadSHA256: strings.ToLower(in.BodySHA256)}
-	// Where there is no body, an unsigned one hides nothing; S3 allows it by design.
-	r.AllowUnsignedPayload = in.BodySHA256 == "" || r.Service == "s3"
+func (in AuthorizeRequest) request() (*http.Request, error) {
 	if !httpguts.ValidHeaderFieldName(in.Method) {
-		return r, apierr.Invalid("method must be the request's HTTP method, such as GET")
+		return nil, apierr.Invalid("method must be the request's HTTP method, such as GET")
 	}
 	u, err := url.Parse(in.URL)
 	if err != nil || u.Host == "" || u.Scheme != "http" && u.Scheme != "https" {
 		// The URL may be presigned, so it is not quoted.
-		return r, apierr.Invalid("url must be the request's absolute http or https URL")
-	}
-	if sum, err := hex.DecodeString(in.BodySHA256); err != nil || len(sum) != 0 && len(sum) != 32 {
-		return r, apierr.Invalid("body_sha256 must be 64 hexadecimal digits")
-	}
-	if in.SourceIP != "" {
-		if r.SourceIP, err = netip.ParseAddr(in.SourceIP); err != nil {
-			return r, apierr.Invalid("source_ip must be an IP address without a port")
-		}
-		r.SourceIP = r.SourceIP.Unmap().WithZone("")
+		return nil, apierr.Invalid("url must be the request's absolute http or https URL")
 	}
 	header := make(http.Header, len(in.Headers))
 	for name, values := range in.Headers {
 		key := http.CanonicalHeaderKey(name)
 		if _, twice := header[key]; twice {
-			return r, apierr.Invalid("headers has %q twice; give a repeated header as a list", name)
+			return nil, apierr.Invalid("headers has %q twice; give a repeated header as a list", name)
 		}
-		header[key] = values
+		if len(values) > 0 {
+			header[key] = values
+		}
 	}
-	r.Secure = u.Scheme == "https"
-	r.HTTP = &http.Request{Method: in.Method, URL: u, Host: cmp.Or(header.Get("Host"), u.Host), Header: header}
-	return r, nil
+	return &http.Request{Method: in.Method, URL: u, Host: cmp.Or(header.Get("Host"), u.Host), Header: header}, nil
 }

@@ -1,57 +1,120 @@
 package edge
 
 import (
+	"cmp"
 	"context"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
-	"github.com/lockstep-cache/lockstep/internal/base/origin"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
 
-// Admission is how a gateway or an embedding service reads a request, and which
-// callers it lets through to its routes: the principals of one account, and operators.
+// Admission is how an entrance to a guarded service describes a request, and which
+// callers it lets through: the principals of one account, and tokens of scope admin.
 type Admission struct {
 	Edge *Edge
-	// Realm is named in the challenge of a 401.
-	Realm string
+	// Name is the gateway's, if there is one. It is a signing name, and the realm of a 401.
+	Name string
 	// AccountID is the account whose principals are admitted. Empty means the default one.
 	AccountID string
 	// ExternalHost is the host that clients sign, where a balancer rewrites it.
 	ExternalHost string
 	// TrustForwardedHost takes that host from a trusted proxy's X-Forwarded-Host.
 	TrustForwardedHost bool
-	// Service is the SigV4 signing name to insist on. Empty takes any.
+	// Service is the only SigV4 signing name. Empty takes Name, or the route's service.
 	Service string
-	// AllowUnsignedPayload also accepts a signature that leaves the body out.
+	// Region is that of the resources that name none. It may be empty.
+	Region string
+	// AllowUnsignedPayload also accepts a signature whose body cannot be checked.
 	AllowUnsignedPayload bool
 }
 
-// Host returns the host to which r's client sent it. Routes and signatures both see that one.
-func (a *Admission) Host(r *http.Request) string {
-	if a.ExternalHost != "" {
-		return a.ExternalHost
-	}
-	if a.TrustForwardedHost {
-		// Anything before the proxy's own entry came from the client.
-		if hosts := r.Header["X-Forwarded-Host"]; len(hosts) > 0 && a.Edge.Proxies.Contains(origin.Peer(r)) {
-			last := hosts[len(hosts)-1]
-			return strings.TrimSpace(last[strings.LastIndexByte(last, ',')+1:])
-		}
-	}
-	return r.Host
+// Rules are the part of an admission that can change while it runs.
+type Rules struct {
+	Tokens auth.TokenRule
+	// Services are those of all the routes' actions. They are the signing names of a
+	// route that has no action of its own.
+	Services []string
 }
 
-// Describe returns r, which was sent to host, in the form that auth takes.
-func (a *Admission) Describe(r *http.Request, host string) auth.Request {
-	if host != r.Host {
-		external := *r
-		external.Host, r = host, &external
+// ServiceOf returns the part of an action before its colon.
+func ServiceOf(action string) string {
+	service, _, _ := strings.Cut(action, ":")
+	return service
+}
+
+// A Need is what one route asks of a caller.
+type Need struct {
+	// Query gets its account from the admission. Without an action it needs no Allow,
+	// but a Deny on everything refuses it.
+	auth.Query
+	// Unmet, if set, is why the route refuses the caller whatever the policies say.
+	Unmet error
+}
+
+// A Decision is what Check found.
+type Decision struct {
+	// Account is the one whose principals are admitted.
+	Account string
+	// Verdict is on the last need that the policies were asked about.
+	Verdict auth.Verdict
+	// Denied means that the verdict is the cause of Check's error.
+	Denied bool
+}
+
+// Check returns an error unless c's credential is meant for this service, c belongs to
+// its account, and c meets each need. There must be at least one.
+func (a *Admission) Check(ctx context.Context, rules Rules, c *auth.Caller, needs ...Need) (d Decision, err error) {
+	if !a.takesSigningName(c.SigningName, rules, needs) {
+		return d, a.Edge.Auth.Refuse(c, apierr.Unauthenticated(apierr.CodeBadSignature,
+			"the credential is scoped to the service %q, which is not this one; its setting service can name another", c.SigningName))
 	}
-	described := a.Edge.Describe(r, a.Service, nil)
-	described.AllowUnsignedPayload = a.AllowUnsignedPayload
-	return described
+	if d.Account, err = a.Admit(ctx, rules.Tokens, c); err != nil {
+		return d, err
+	}
+	for _, need := range needs {
+		if need.Unmet != nil {
+			return d, a.Edge.Auth.Refuse(c, need.Unmet)
+		}
+		if need.Action == "" {
+			need.Action, need.Resource = policy.AnyAction, policy.AnyResource
+		}
+		need.AccountID = d.Account
+		if d.Verdict, err = a.Edge.Auth.Authorize(ctx, c, need.Query); err != nil {
+			return d, err
+		}
+		if !d.Verdict.Allowed() {
+			d.Denied = true
+			return d, d.Verdict.Denial(c, need.Query)
+		}
+	}
+	return d, nil
+}
+
+func (a *Admission) takesSigningName(name string, rules Rules, needs []Need) bool {
+	is := func(service string) bool { return strings.EqualFold(name, service) }
+	if name == "" || a.Service != "" || is(a.Name) { // Authenticate has insisted on a.Service.
+		return true
+	}
+	return slices.ContainsFunc(needs, func(need Need) bool {
+		return is(ServiceOf(need.Action)) || need.Action == "" && slices.ContainsFunc(rules.Services, is)
+	})
+}
+
+// Admit is the part of Check that depends on no route, for an entrance that must read
+// the body to learn what a request needs. It returns the account.
+func (a *Admission) Admit(ctx context.Context, tokens auth.TokenRule, c *auth.Caller) (string, error) {
+	if err := a.Edge.Auth.AdmitToken(c, tokens); err != nil {
+		return "", err
+	}
+	account, err := a.Account(ctx)
+	if err == nil && c.AccountID != account && !c.IsOperator() {
+		err = a.Edge.Auth.Refuse(c, apierr.Denied("%s may not pass: the principal is in account %s, which is not this service's", c.Principal, c.AccountID))
+	}
+	return account, err
 }
 
 // Account returns the id of the account whose principals are admitted.
@@ -62,47 +125,11 @@ func (a *Admission) Account(ctx context.Context) (string, error) {
 	return a.Edge.Auth.DefaultAccount(ctx)
 }
 
-// RefusePassword returns an error if r carries a password. Call it before authenticating,
-// so that a gateway, which may face the internet, is no place to guess an operator's.
-func RefusePassword(r *http.Request) error {
-	values := r.Header["Authorization"]
-	if len(values) == 0 {
-		return nil
-	}
-	if scheme, _, _ := strings.Cut(values[0], " "); strings.EqualFold(scheme, "Basic") {
-		return errPassword
-	}
-	return nil
-}
-
-var errPassword = apierr.Unauthenticated(apierr.CodeBadPassword, "a gateway takes a bearer token or an AWS signature, never a password")
-
-// Admit checks that c belongs to the account and, if c has an OIDC token, that the
-// token meets the rule. It returns the account.
-func (a *Admission) Admit(ctx context.Context, tokens auth.TokenRule, c *auth.Caller) (string, error) {
-	if err := a.Edge.Auth.AdmitToken(c, tokens); err != nil {
-		return "", err
-	}
-	account, err := a.Account(ctx)
-	if err == nil && c.AccountID != account && !c.IsOperator() {
-		a.Count(c, false)
-		err = apierr.Denied("%s is not in this gateway's account", c.Principal)
-	}
-	return account, err
-}
-
-// Count records a decision, unless the request was counted when it began.
-func (a *Admission) Count(c *auth.Caller, allowed bool) {
-	if !c.Request().Again() {
-		a.Edge.Auth.CountDecision(allowed)
-	}
-}
-
 // Fail answers with err and RFC 6750's challenge. Unlike the management API it
 // offers no Basic challenge, which would make a browser ask for a password.
 func (a *Admission) Fail(w http.ResponseWriter, r *http.Request, err error) {
 	e := a.Edge.Explain(r, err)
-	switch challenge := `Bearer realm="` + a.Realm + `"`; {
+	switch challenge := `Bearer realm="` + cmp.Or(a.Name, "lockstep") + `"`; {
 	case e.Code == apierr.CodeInvalidToken:
 		w.Header().Set("WWW-Authenticate", challenge+`, error="invalid_token"`)
 	case e.Code == apierr.CodeInsufficientScope:

@@ -33,7 +33,7 @@ func (e *Edge) AuthenticateAndRead(ctx context.Context, r auth.Request, body *Bo
 		return e.authenticate(ctx, r, opts)
 	}
 	early := r
-	early.PayloadSHA256 = DeclaredHash(r.HTTP.Header)
+	early.PayloadSHA256 = declaredHash(r.HTTP.Header)
 	early.BodyUnread = early.PayloadSHA256 == ""
 	c, err := e.authenticate(ctx, early, opts)
 	needs, undecided := errors.AsType[auth.NeedsBody](err)
@@ -45,7 +45,7 @@ func (e *Edge) AuthenticateAndRead(ctx context.Context, r auth.Request, body *Bo
 	default:
 		body.setAuthenticated()
 		body.share.client = clientOf(c)
-		if signed := c.Region != ""; opts.Stream && (early.BodyUnread || !signed) {
+		if signed := c.SigningName != ""; opts.Stream && (early.BodyUnread || !signed) {
 			return c, nil
 		}
 	}
@@ -79,8 +79,8 @@ func clientOf(c *auth.Caller) client {
 	return client{trust: authenticated, name: cmp.Or(c.Identity.ID, c.ID)}
 }
 
-// DeclaredHash returns the hash that a request says its body has, if it says so.
-func DeclaredHash(h http.Header) string {
+// declaredHash returns the hash that a request says its body has, if it says so.
+func declaredHash(h http.Header) string {
 	if declared := h["X-Amz-Content-Sha256"]; len(declared) == 1 && len(declared[0]) == hex.EncodedLen(sha256.Size) {
 		return declared[0]
 	}

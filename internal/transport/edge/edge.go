@@ -4,8 +4,8 @@
 //   - [Edge] describes a request for package auth, authenticates it, and reports errors.
 //   - [Body] reads a request's body within size limits and deadlines, and [Budget]
 //     bounds the memory of all bodies together.
-//   - [Admission] checks that an authenticated caller belongs at a gateway, and [Guard]
-//     applies that check inside an embedding service.
+//   - [Admission] is the one check of the proxy, forward-auth, /v1/authorize and an
+//     embedding service, and [Guard] applies it inside such a service.
 //
 // An embedding service links this package, so it must import no operation.
 package edge
@@ -60,17 +60,6 @@ func (e *Edge) BaseURL(r *http.Request) string {
 // Traced returns r's context, continuing the trace that its headers name.
 func Traced(r *http.Request) context.Context {
 	return propagation.TraceContext{}.Extract(r.Context(), propagation.HeaderCarrier(r.Header))
-}
-
-// Describe returns r, whose body has been read, in the form that auth takes.
-func (e *Edge) Describe(r *http.Request, service string, body []byte) auth.Request {
-	req := auth.Request{HTTP: r, Service: service}
-	req.SourceIP, req.Secure = e.Proxies.Of(r)
-	req.Sender = req.SourceIP
-	if len(body) > 0 {
-		req.PayloadSHA256 = hash(body)
-	}
-	return req
 }
 
 // Explain returns what the caller may see of err, and logs the rest. It does not log

@@ -4,7 +4,9 @@ import (
 	"context"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
+	"sync"
 
 	"github.com/lockstep-cache/lockstep/credential/sigv4"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
@@ -17,6 +19,9 @@ type Guard struct {
 	Tokens auth.TokenRule
 	// SignedBodyLimit is the largest body that is held in order to check its signature.
 	SignedBodyLimit int64
+
+	mu       sync.RWMutex
+	services []string // only ever appended to
 }
 
 // Read returns r as its client sent it. It leaves a signed body in memory, unless the
@@ -27,7 +32,7 @@ func (g *Guard) Read(w http.ResponseWriter, r *http.Request) (auth.Request, erro
 		return described, nil
 	}
 	if _, err := sigv4.Parse(r); err != nil {
-		return described, nil // Admit says what is wrong with it, if anything
+		return described, nil // Check says what is wrong with it, if anything
 	}
 	ctx, body := r.Context(), g.Admission.Edge.Receive(w, r)
 	c, err := g.Admission.Edge.AuthenticateAndRead(ctx, described, body, ReadOptions{Limit: g.SignedBodyLimit, Stream: true, Check: func(c *auth.Caller) error {
@@ -57,17 +62,29 @@ func asSent(r *http.Request) *http.Request {
 	return &sent
 }
 
-// Admit authenticates a request, and returns its caller and the guard's account.
-func (g *Guard) Admit(ctx context.Context, r auth.Request) (*auth.Caller, string, error) {
-	if err := RefusePassword(r.HTTP); err != nil {
-		return nil, "", err
+// Serves notes that the service has a route with the action.
+func (g *Guard) Serves(action string) {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if service := ServiceOf(action); !slices.Contains(g.services, service) {
+		g.services = append(g.services, service)
 	}
+}
+
+// Check authenticates a request, and returns its caller if that meets the need.
+func (g *Guard) Check(ctx context.Context, r auth.Request, need Need) (*auth.Caller, error) {
 	c, err := g.Admission.Edge.Auth.Authenticate(ctx, r)
 	if err != nil {
-		return nil, "", err
+		return nil, err
 	}
-	account, err := g.Admission.Admit(ctx, g.Tokens, c)
-	return c, account, err
+	rules := Rules{Tokens: g.Tokens}
+	if need.Action == "" && c.SigningName != "" {
+		g.mu.RLock()
+		rules.Services = g.services
+		g.mu.RUnlock()
+	}
+	_, err = g.Admission.Check(ctx, rules, c, need)
+	return c, err
 }
 
 // Fail answers with err, as a gateway does.

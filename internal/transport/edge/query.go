@@ -15,18 +15,15 @@ const (
 	maxContextKeys = 256
 )
 
-// NewQuery validates a service's description of what a request would do. An empty
-// accountID is left for the caller to fill in.
-func NewQuery[Values ~[]string](accountID, action, resource string, conditionKeys map[string]Values) (auth.Query, error) {
-	q := auth.Query{AccountID: accountID, Action: action, Resource: resource}
+// NewQuery validates a service's description of what a request would do.
+func NewQuery[Values ~[]string](action, resource string, conditionKeys map[string]Values) (auth.Query, error) {
+	q := auth.Query{Action: action, Resource: resource}
 	service, name, _ := strings.Cut(action, ":")
 	switch {
 	case service == "" || name == "" || len(action) > maxAction || strings.ContainsAny(action, "*?"):
 		return q, apierr.Invalid("action must look like orders:Get, without wildcards, in at most %d bytes", maxAction)
 	case resource == "" || len(resource) > maxResource || strings.ContainsRune(resource, 0):
 		return q, apierr.Invalid("resource is required, in at most %d bytes and without NUL", maxResource)
-	case accountID != "" && !auth.ValidAccountID(accountID):
-		return q, apierr.Invalid("account_id must be 12 digits")
 	case len(conditionKeys) > maxContextKeys:
 		return q, apierr.Invalid("context has more than %d keys", maxContextKeys)
 	case len(conditionKeys) > 0:

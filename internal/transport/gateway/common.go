@@ -1,9 +1,9 @@
 package gateway
 
 import (
+	"slices"
 	"sync/atomic"
 
-	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
@@ -18,15 +18,15 @@ type common struct {
 
 // rules are Rules that have been compiled. A decision uses one set throughout.
 type rules struct {
+	edge.Rules
 	routes  *route.Table
-	tokens  auth.TokenRule
 	origins origins
 }
 
 func newCommon(cfg Config, e *edge.Edge) common {
 	g := common{cfg: cfg, edge: e, rules: new(atomic.Pointer[rules]), admission: &edge.Admission{
-		Edge: e, Realm: cfg.Name, AccountID: cfg.AccountID, ExternalHost: cfg.ExternalHost, TrustForwardedHost: cfg.TrustForwardedHost,
-		Service: cfg.Service, AllowUnsignedPayload: cfg.AllowUnsignedPayload,
+		Edge: e, Name: cfg.Name, AccountID: cfg.AccountID, ExternalHost: cfg.ExternalHost, TrustForwardedHost: cfg.TrustForwardedHost,
+		Service: cfg.Service, Region: cfg.Region, AllowUnsignedPayload: cfg.AllowUnsignedPayload,
 	}}
 	g.SetRules(cfg.Rules)
 	return g
@@ -38,5 +38,11 @@ func (g *common) SetRules(r Rules) {
 	if err != nil {
 		panic("gateway: the routes were not checked: " + err.Error())
 	}
-	g.rules.Store(&rules{routes, r.Tokens, r.Origins})
+	admitted := edge.Rules{Tokens: r.Tokens}
+	for _, rule := range r.Routes {
+		if service := edge.ServiceOf(rule.Action); service != "" && !slices.Contains(admitted.Services, service) {
+			admitted.Services = append(admitted.Services, service)
+		}
+	}
+	g.rules.Store(&rules{admitted, routes, r.Origins})
 }

@@ -26,7 +26,7 @@ type Config struct {
 	TrustForwardedHost bool
 
 	Rules
-	// Service is the SigV4 signing name to insist on; empty takes any.
+	// Service is the only SigV4 signing name; empty takes Name, or the route's service.
 	Service              string
 	AllowUnsignedPayload bool
 
@@ -37,6 +37,6 @@ type Config struct {
 	PassCredential, PreserveHost bool
 	// Connection names the source of a proxy's token in the log.
 	Connection string
-	// Region is that of a DynamoDB gateway's tables.
+	// Region is that of a DynamoDB gateway's tables, or of the resources that name none.
 	Region string
 }

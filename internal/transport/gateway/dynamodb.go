@@ -135,13 +135,10 @@ func (d *DynamoDB) serve(r *http.Request, body *edge.Body) (reply, error) {
 
 // admit authenticates r and holds its body. It returns the caller and the gateway's account.
 func (d *DynamoDB) admit(ctx context.Context, r *http.Request, body *edge.Body) (c *auth.Caller, account string, err error) {
-	if err := edge.RefusePassword(r); err != nil {
-		return nil, "", err
-	}
 	c, err = d.edge.AuthenticateAndRead(ctx, d.admission.Describe(r, d.admission.Host(r)), body, edge.ReadOptions{
 		Limit: dynamodb.MaxRequestBytes,
 		Check: func(c *auth.Caller) (err error) {
-			account, err = d.admission.Admit(ctx, d.rules.Load().tokens, c)
+			account, err = d.admission.Admit(ctx, d.rules.Load().Tokens, c)
 			return err
 		},
 	})

@@ -69,13 +69,7 @@ func (g *Gateway) answer(rules *rules, r *http.Request, proxy, tail string) (ide
 	if err != nil || found.Public() {
 		return anonymous, err
 	}
-	described := g.admission.Describe(original, host)
-	if err := edge.RefusePassword(r); err != nil {
-		return identity{}, err
-	}
-	// No proxy sends the body, so the hash that the client declares has to do.
-	described.PayloadSHA256 = edge.DeclaredHash(r.Header)
-	c, err := g.edge.Auth.Authenticate(r.Context(), described)
+	c, err := g.edge.Auth.Authenticate(r.Context(), g.admission.DescribeForwarded(original, host))
 	if err != nil {
 		return identity{}, err
 	}

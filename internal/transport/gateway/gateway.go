@@ -52,46 +52,45 @@ var errNoRoute = apierr.Denied("%v", route.ErrNoRoute)
 
 // permit returns the identity under which c may take the routes that were found for r.
 func (g *Gateway) permit(ctx context.Context, rules *rules, found route.Match, c *auth.Caller, r *http.Request) (identity, error) {
-	account, err := g.admission.Admit(ctx, rules.tokens, c)
-	if err == nil {
-		err = g.satisfy(ctx, found, c, account, r.URL.Path)
-	}
-	if err == nil && c.SignedHost != "" {
+	needs := appendNeeds(make([]edge.Need, 0, 2), found, c, r.URL.Path)
+	if c.SignedHost != "" {
 		// Only now is it known that the client meant another host, whose routes apply too.
-		var meant route.Match
-		if meant, err = g.find(rules, r, c.SignedHost, http.StatusForbidden); err == nil && meant != found {
-			err = g.satisfy(ctx, meant, c, account, r.URL.Path)
+		meant, err := g.find(rules, r, c.SignedHost, http.StatusForbidden)
+		if err != nil {
+			return identity{}, err
+		}
+		if meant != found {
+			needs = appendNeeds(needs, meant, c, r.URL.Path)
 		}
 	}
+	decision, err := g.admission.Check(ctx, rules.Rules, c, needs...)
 	if err != nil {
 		return identity{}, err
 	}
-	return identity{headerText(c.String()), account, headerText(c.Scope)}, nil
+	return identity{headerText(c.String()), decision.Account, headerText(c.Scope)}, nil
 }
 
-func (g *Gateway) satisfy(ctx context.Context, routes route.Match, c *auth.Caller, account, path string) (err error) {
+// appendNeeds adds what each of the routes asks of c at path.
+func appendNeeds(needs []edge.Need, routes route.Match, c *auth.Caller, path string) []edge.Need {
 	for _, found := range routes {
-		switch {
-		case found == nil || err != nil:
-		case found.Action != "":
-			err = g.authorize(ctx, c, account, found, path)
-		default:
-			if !found.Permits(c.Permissions) && !c.IsOperator() {
-				err = lacking(c, found)
-			}
-			g.admission.Count(c, err == nil)
+		if found != nil && !found.Public {
+			needs = append(needs, needOf(found, c, path))
 		}
 	}
-	return err
+	return needs
 }
 
-func (g *Gateway) authorize(ctx context.Context, c *auth.Caller, account string, found *route.Route, path string) error {
-	resource, err := found.ResourceFor(path)
-	if err != nil {
-		g.admission.Count(c, false)
-		return apierr.Denied("%v", err)
+func needOf(found *route.Route, c *auth.Caller, path string) (need edge.Need) {
+	if found.Action != "" {
+		resource, err := found.ResourceFor(path)
+		need.Action, need.Resource = found.Action, resource
+		if err != nil {
+			need.Unmet = apierr.Denied("%v", err)
+		}
+	} else if !found.Permits(c.Permissions) && !c.IsOperator() {
+		need.Unmet = lacking(c, found)
 	}
-	return g.edge.Auth.Require(ctx, c, auth.Query{AccountID: account, Action: found.Action, Resource: resource})
+	return need
 }
 
 func lacking(c *auth.Caller, found *route.Route) error {

@@ -94,9 +94,6 @@ func (x *exchange) check() (*auth.Caller, error) {
 	if err != nil || found.Public() {
 		return nil, err
 	}
-	if err := edge.RefusePassword(r); err != nil {
-		return nil, err
-	}
 	return x.edge.AuthenticateAndRead(ctx, x.admission.Describe(r, host), x.body, edge.ReadOptions{
 		Limit: x.cfg.SignedBodyLimit, Stream: true,
 		Check: func(c *auth.Caller) (err error) {
