@@ -1030,22 +1030,28 @@ components:
           type: object
           additionalProperties: {$ref: '#/components/schemas/Strings'}
           description: >-
-            Every header that the client signed. A repeated header is a list.
+            All of its headers. A repeated header is a list.
         action: {type: string, description: 'At most 256 bytes.'}
         resource: {type: string, description: 'At most 2,048 bytes.'}
         body_sha256:
           type: string
           description: >-
-            Hash the body yourself; do not copy the client's claim. The default is the hash of the empty body. A
-            signature over UNSIGNED-PAYLOAD passes only without this field, or for the service s3.
-        source_ip: {type: string, description: 'It gives aws:SourceIp, and is checked against a token''s ip_whitelist.'}
+            Hash the body yourself; do not copy the client's claim. Without it, a signed request that may have a body
+            is refused.
+        allow_unsigned_payload:
+          type: boolean
+          description: Accepts a signature over UNSIGNED-PAYLOAD although there is a body, and a body with no body_sha256.
+        source_ip:
+          type: string
+          description: >-
+            It gives aws:SourceIp, and is checked against a token's ip_whitelist. Without it the address is in doubt.
         account_id: {type: string, description: 'Whose service this is. If empty, the default account.'}
         service: {type: string, description: 'The SigV4 signing name. Default: the action''s prefix.'}
-        issuers: {type: array, items: {type: string}, description: 'Whose OIDC tokens pass. Default: every configured issuer''s.'}
+        issuers: {type: array, items: {type: string}, description: 'Whose OIDC tokens pass. Default: every configured issuer''s, if there is one or audience is given.'}
         audience:
           type: array
           items: {type: string}
-          description: 'An OIDC token must be meant for one of these. Default: any that its issuer lists, but sts.amazonaws.com.'
+          description: 'An OIDC token must be meant for one of these. It is required if the issuers list several besides sts.amazonaws.com.'
         context:
           type: object
           additionalProperties: {$ref: '#/components/schemas/Strings'}

@@ -3,6 +3,7 @@ apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:
   - migrate.yaml
+  - service-account.yaml
   - statefulset.yaml
   - service.yaml
   - headless-service.yaml

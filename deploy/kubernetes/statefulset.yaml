@@ -21,7 +21,7 @@ spec:
     spec:
       # A replica that is killed keeps its lease, and writes wait for it.
       terminationGracePeriodSeconds: 40
-      automountServiceAccountToken: false
+      serviceAccountName: lockstep
       enableServiceLinks: false
       securityContext:
         runAsNonRoot: true

@@ -2,6 +2,7 @@
 package deploy_test
 
 import (
+	"errors"
 	"regexp"
 	"slices"
 	"strconv"
@@ -17,7 +18,7 @@ func TestKubernetesSettingsAreOnesThatAReplicaAccepts(t *testing.T) {
 	const dir = "../../deploy/kubernetes/"
 	cfg, err := config.Load(dir+"lockstep.toml", func(string) (string, bool) { return "", false })
 	if err == nil {
-		err = cfg.Validate()
+		err = errors.Join(cfg.Validate(), cfg.CheckListeners())
 	}
 	must.OK(t, err)
 	find := func(file, pattern string) (found []string) {
@@ -48,6 +49,11 @@ func TestKubernetesSettingsAreOnesThatAReplicaAccepts(t *testing.T) {
 	if needed := cfg.Shutdown.Delay + cfg.Shutdown.Drain; config.Seconds(grace) <= needed {
 		t.Errorf("a replica may need %v s to leave, and is killed after %d s", needed, grace)
 	}
+
+	// The manual's in-cluster issuer reads the files of the pod's service account.
+	must.Contain(t, must.Read(t, dir+"service-account.yaml"), "name: "+find("statefulset.yaml", `serviceAccountName: (\S+)`)[0], "automountServiceAccountToken: true")
+	must.Contain(t, must.Read(t, dir+"kustomization.yaml"), "service-account.yaml")
+	must.Equal(t, "the pod declines the token", strings.Contains(must.Read(t, dir+"statefulset.yaml"), "automountServiceAccountToken: false"), false)
 
 	// A pod is a witness only if its address is listed, and is found only through this Service.
 	set, service := find("statefulset.yaml", `(?m)^  name: (\S+)`)[0], find("headless-service.yaml", `(?m)^  name: (\S+)`)[0]

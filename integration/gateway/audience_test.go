@@ -4,16 +4,12 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
-	"net/http/httptest"
-	"path/filepath"
 	"strings"
 	"testing"
 
 	"github.com/lockstep-cache/lockstep"
-	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/gatewaytest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/jwttest"
-	"github.com/lockstep-cache/lockstep/internal/testkit/logtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/webtest"
 	"github.com/lockstep-cache/lockstep/internal/transport/api"
@@ -37,19 +33,6 @@ func (i issuer) token(audience ...string) string {
 	return i.Token(i.key, jwttest.Claims{"aud": audience})
 }
 
-// embed returns the URL of an echo behind the middleware, and the service's log.
-func embed(t *testing.T, f *fleettest.Fleet, toml string, cfg lockstep.Config) (string, *logtest.Buffer) {
-	log := logtest.New(t, "the service")
-	cfg.File = must.Write(t, filepath.Join(t.TempDir(), "toml"), "auth.cache.load_timeout_seconds = 6\n"+toml)
-	cfg.DatabaseURL, cfg.MasterKey, cfg.Logger, cfg.Name = f.DatabaseURL, f.MasterKey, log.Logger(), fmt.Sprint("service", len(cfg.Audience))
-	frontend, err := lockstep.Join(t.Context(), cfg)
-	must.OK(t, err)
-	t.Cleanup(frontend.Close)
-	service := httptest.NewServer(frontend.Authenticate(http.HandlerFunc(echo)))
-	t.Cleanup(service.Close)
-	return service.URL, log
-}
-
 // settled sends a request until the replica can tell, which it cannot before it has an issuer's keys.
 func settled(t *testing.T, method, url string, options ...option) (a answer) {
 	t.Helper()
@@ -71,14 +54,14 @@ func TestTokensPassOnlyWhereTheyAreMeantTo(t *testing.T) {
 		issuers, audience []string
 		want              string
 	}{
-		{"released", nil, nil, "200 200 200 401 401"},
+		{"unchosen", nil, nil, "401 401 401 401 401"},
 		{"billing", nil, []string{"billing"}, "401 200 200 401 401"},
 		{"partners", []string{partner.Issuer}, nil, "401 401 200 401 401"},
 		{"builds", nil, []string{sts}, "401 401 401 200 200"},
 		{"keys-only", []string{}, nil, "401 401 401 401 401"},
 	}
 	toml := issuers
-	for _, d := range entrances {
+	for _, d := range entrances[1:] { // A gateway that has not chosen does not start.
 		var settings string
 		for key, names := range map[string][]string{"issuers": d.issuers, "audience": d.audience} {
 			if list, _ := json.Marshal(names); names != nil {
@@ -104,8 +87,6 @@ func TestTokensPassOnlyWhereTheyAreMeantTo(t *testing.T) {
 		return func(token string) answer { return settled(t, "GET", url, bearer(token)) }
 	}
 	for i, d := range entrances {
-		check(d.name+"'s proxy", d.want, get(f.URLs[d.name][0]))
-		check(d.name+"'s forward-auth", d.want, get(main+"/v1/forward-auth/envoy/"+d.name+"/"))
 		check("/v1/authorize like "+d.name, d.want, func(token string) answer {
 			in, _ := json.Marshal(api.AuthorizeRequest{
 				Method: "GET", URL: service, Headers: map[string]api.Strings{"Authorization": {"Bearer " + token}},
@@ -113,22 +94,22 @@ func TestTokensPassOnlyWhereTheyAreMeantTo(t *testing.T) {
 			})
 			return settled(t, "POST", main+"/v1/authorize", body(string(in)))
 		})
+		cfg := lockstep.Config{Issuers: d.issuers, Audience: d.audience}
+		if i == 0 {
+			_, err := join(t, f.Fleet, issuers, cfg)
+			must.Contain(t, fmt.Sprint(err), `Audience: []string{"`)
+			continue
+		}
+		check(d.name+"'s proxy", d.want, get(f.URLs[d.name][0]))
+		check(d.name+"'s forward-auth", d.want, get(main+"/v1/forward-auth/envoy/"+d.name+"/"))
 		expect(t, 200, "GET", f.URLs[d.name][0], signed(t, f.Admin(), ""))
-		if i < 2 {
-			url, log := embed(t, f.Fleet, issuers, lockstep.Config{Issuers: d.issuers, Audience: d.audience})
-			check("middleware like "+d.name, d.want, get(url))
-			must.Equal(t, "the service is warned", strings.Contains(log.String(), "set audience"), i == 0)
+		if i == 1 {
+			frontend, err := join(t, f.Fleet, issuers, cfg)
+			must.OK(t, err)
+			check("middleware like "+d.name, d.want, get(webtest.Serve(t, frontend.Authenticate(http.HandlerFunc(echo)).ServeHTTP)))
 		}
 	}
 	check("the management API", "403 403 403 401 401", get(main+"/management/accounts"))
-
-	var warned []string
-	for line := range strings.Lines(f.Logs()) {
-		if strings.Contains(line, "level=WARN") && strings.Contains(line, "pass here") {
-			warned = append(warned, strings.TrimSpace(line[strings.LastIndexByte(line, '=')+1:]))
-		}
-	}
-	must.Equal(t, "the gateways that the two replicas warn of", strings.Join(warned, " "), "released released")
 }
 
 func TestRoutesAndSignaturesSeeOneHost(t *testing.T) {

@@ -107,7 +107,7 @@ func TestForwardAuth(t *testing.T) {
 		prefixed := func(r *http.Request) { r.URL.Path = "/v1/forward-auth/envoy/orders" + r.URL.Path }
 		url, admin := s.Replicas[1].URL(), signed(t, s.Admin(), "")
 		expect(t, 200, "GET", url+"/orders/7?x=1", admin, prefixed)
-		expect(t, 200, "PUT", url+"/me", header("X-Amz-Content-Sha256", webtest.Hash("x")), signed(t, s.Admin(), "x"), prefixed)
+		expect(t, 401, "PUT", url+"/me", header("X-Amz-Content-Sha256", webtest.Hash("x")), signed(t, s.Admin(), "x"), prefixed)
 		expect(t, 403, "PUT", url+"/orders/7", admin, prefixed)
 		for _, path := range []string{"/me/../health", "//health", "/../../traefik/orders"} {
 			expect(t, 403, "GET", url+path, prefixed)

@@ -3,8 +3,10 @@ package gateway_test
 import (
 	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"path/filepath"
+	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -48,8 +50,33 @@ func TestReplicaProcess(t *testing.T) {
 	p.write(t, "", anyCaller)
 	p.main, p.Process = program.Build(t, "../..").
 		With("LOCKSTEP_DATABASE_URL="+p.fleet.DatabaseURL, "LOCKSTEP_MASTER_KEY="+p.fleet.MasterKey).Serve(t, "--config", p.file)
+	t.Run("unfinished headers", p.testUnfinishedHeaders)
 	t.Run("flood", p.testFlood)
 	t.Run("SIGHUP", p.testReload)
+}
+
+// testUnfinishedHeaders opens 2,000 connections, each with 60 KB of short headers and no end to them.
+func (p *process) testUnfinishedHeaders(t *testing.T) {
+	head := []byte("GET / HTTP/1.1\r\nHost: h\r\n")
+	for i := int64(0); len(head) < 60_000; i++ {
+		head = fmt.Appendf(head, "%s:\r\n", strconv.FormatInt(i, 36))
+	}
+	for i := range 2000 {
+		c, err := net.Dial("tcp", strings.TrimPrefix([]string{p.main, p.proxy}[i%2], "http://"))
+		must.OK(t, err)
+		defer c.Close()
+		_, _ = c.Write(head) // The replica may have closed it.
+		if i%100 == 99 {
+			expect(t, 200, "GET", p.proxy, signed(t, p.fleet.Admin(), ""), header("Cookie", strings.Repeat("x", 8<<10)))
+		}
+	}
+	_, status, _ := strings.Cut(must.Read(t, fmt.Sprintf("/proc/%d/status", p.PID())), "VmHWM:")
+	peakKB, err := strconv.Atoi(strings.Fields(status)[0])
+	must.OK(t, err)
+	t.Logf("the replica's memory peaked at %d MB", peakKB>>10)
+	if peakKB > 300<<10 {
+		t.Error("that is over 300 MB")
+	}
 }
 
 // testFlood sends 600 large bodies at once, each but for its last byte, so that whatever is taken in stays held.

@@ -45,7 +45,10 @@ LOCKSTEP_ name to read its value from a file.
   LOCKSTEP_ADMIN_USER      the operator (default admin)
   LOCKSTEP_ADMIN_PASSWORD  the operator's password
   LOCKSTEP_TOKEN           a service token, used in place of the password
-  SSL_CERT_FILE            on Linux, a private certificate authority`
+  SSL_CERT_FILE            on Linux, a private certificate authority
+
+They send a credential to another machine only over https, unless
+LOCKSTEP_ALLOW_PLAIN_HTTP is true.`
 
 // Run runs the command that args name and returns its exit code.
 func Run(ctx context.Context, args []string, p Process) int {

@@ -11,6 +11,8 @@ import (
 	"slices"
 	"sync/atomic"
 	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/base/origin"
 )
 
 // backend is one listener of one replica.
@@ -41,6 +43,11 @@ func serveBalancer(l net.Listener, backends []backend) io.Closer {
 					if values, ok := r.In.Header[name]; ok {
 						r.Out.Header[name] = values
 					}
+				}
+				// The replicas would otherwise take another machine's client for a local one.
+				if client := origin.Peer(r.In); !client.IsLoopback() {
+					r.Out.Header.Set("X-Forwarded-For", client.String())
+					r.Out.Header.Set("X-Forwarded-Proto", "http")
 				}
 			},
 			Transport: &balancer{backends: backends, transport: &http.Transport{

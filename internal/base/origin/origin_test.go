@@ -1,11 +1,25 @@
 package origin
 
 import (
+	"crypto/tls"
 	"net/http"
 	"testing"
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 )
+
+func TestSecure(t *testing.T) {
+	proxies := make(Proxies, 1)
+	must.OK(t, proxies[0].UnmarshalText([]byte("192.0.2.1")))
+	for proto, secure := range map[string]bool{"https": true, "wss": true, "http, WSS": true, "ws": false, "https, http": false} {
+		r := &http.Request{RemoteAddr: "192.0.2.1:1", Header: http.Header{"X-Forwarded-Proto": {proto}}}
+		_, got := proxies.Of(r)
+		must.Equal(t, proto+" from a proxy", got, secure)
+		r.RemoteAddr, r.TLS = "203.0.113.9:1", new(tls.ConnectionState)
+		_, got = proxies.Of(r)
+		must.Equal(t, proto+" from another peer, over TLS", got, secure)
+	}
+}
 
 func TestOf(t *testing.T) {
 	proxies := make(Proxies, 1)
