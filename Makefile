@@ -41,7 +41,7 @@ faults:
 
 # The witness protocol: its model under Spin, and the real code with each rule left out in turn.
 model:
-	fanout/model/check
+	fanout/internal/witness/model/check
 	go test ./integration/coherence -run TestEachFlawServesStale -count=1 -v -timeout 30m -flaws
 
 # Every fuzz target in turn. ONLY=policy picks those whose package or name matches. What one finds is

@@ -15,31 +15,36 @@
 //	CALL lockstep.confirm()
 //
 // The function watch installs triggers that log a tag for each template and each
-// row that a statement inserts, updates (the old row and the new) or deletes,
-// cascades, partitions and children included. Calling it again replaces the
-// templates, and unwatch removes them. Each name, of up to 40 of a-z, 0-9 and _,
-// is a watch of its own. One small function, lockstep.watch_<hash>, is kept for
-// each list of templates ever used. Package fanout's nodes notice DDL.
+// row that a statement inserts, updates (the old row and the new) or deletes.
+// Cascades, partitions, children and replicated writes are included. Only the table's
+// owner can call it. Calling it again adds templates; a new template replaces an
+// earlier one only if both begin with the same text up to their first column. The
+// function unwatch removes them all. Each name, of up to 40 of a-z, 0-9 and _, is a
+// watch of its own. One small function, lockstep.watch_<hash>, is kept for each list
+// of templates ever used. Package fanout's nodes notice DDL.
 //
 // In a template, braces enclose a column's exact name: 'user:{id}'. It may also
 // be a constant, such as 'settings'. A NULL column drops that tag. A value appears
-// as psql prints it, so a boolean is t or f, and how a timestamp prints depends
-// on the writer's session. A template may end in {hash{a}{b}}, which stands for
+// as psql prints it with default settings in UTC, whatever the writer has set, so a
+// boolean is t or f. A template may end in {hash{a}{b}}, which stands for
 // hash_record_extended(ROW(a, b), 0) and is the same for all values that are equal.
 // A watch may have 32 templates, each of 1,024 bytes and 32 columns; beyond that,
-// for an unknown column or for a foreign partition, watch fails.
+// for an unknown or virtual column or for a foreign partition, watch fails.
 //
 // The function invalidate is [Append] for SQL. It skips NULL and empty tags. The
 // procedure confirm is fanout's Node.Confirm for SQL.
 //
-// A write never fails for its tags. Every cache is flushed instead for a tag over
-// 1,024 bytes, a TRUNCATE, more than 10,000 tags from one statement, or more than
-// 10,000 rows of partitioned or inherited tables in one transaction. The same
-// happens, with a warning, from when a watched column is renamed or dropped until
-// watch is called again.
+// # Classes
 //
-// A transaction that logs a tag usually sends a NOTIFY, so Postgres refuses PREPARE
-// TRANSACTION for it.
+// A tag's class is its text up to and including the first colon: "user:" for "user:42".
+// Logging a class flushes every entry with a tag of that class. A template that has no
+// colon before its first column has no class, and every cache is flushed in its place.
+//
+// A write never fails for its tags. Its watch's classes are flushed instead for a tag
+// over 1,024 bytes, a TRUNCATE, more than 10,000 tags from one statement, or more than
+// 10,000 replicated rows, or rows of partitioned or inherited tables, in one transaction.
+// The same happens, with a warning, from when a watched column is renamed or dropped
+// until watch is called again.
 package backstop
 
 import (
@@ -63,8 +68,8 @@ type DB interface {
 // Append logs tags and wakes every replica when db's transaction commits. Pass
 // the transaction that makes the change, so that both commit or neither does.
 //
-// Empty tags are skipped. A tag over 1,024 bytes, or more than 10,000 tags in one
-// call, is logged as [Everything]. Append includes the effect of [Trace].
+// Empty tags are skipped. A tag over 1,024 bytes is logged as its class, and more than
+// 10,000 tags in one call as [Everything]. Append includes the effect of [Trace].
 func Append(ctx context.Context, db DB, tags ...string) error {
 	if len(tags) == 0 {
 		return nil

@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/lockstep-cache/lockstep/backstop"
+	"github.com/lockstep-cache/lockstep/internal/base/tags"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 	"github.com/lockstep-cache/lockstep/migrations"
@@ -67,6 +68,23 @@ func (r *reader) wantFlush(want backstop.Cause) {
 	if batch := r.read(); batch.Flush != want || batch.Tags != nil {
 		r.Fatalf("read %d tags with flush %q, want flush %q", len(batch.Tags), batch.Flush, want)
 	}
+}
+
+// wantClasses checks for a flush of some classes, and of nothing else.
+func (r *reader) wantClasses(want ...string) {
+	r.Helper()
+	batch := r.read()
+	classes := slices.DeleteFunc(slices.Compact(slices.Sorted(slices.Values(batch.Tags))), func(tag string) bool { return !tags.IsClass(tag) })
+	if batch.Flush != backstop.CauseClass || !slices.Equal(classes, want) {
+		r.Fatalf("read the classes %q with flush %q, want %q", classes, batch.Flush, want)
+	}
+}
+
+// watch runs statements that make watches, and skips the flush of their tags.
+func (r *reader) watch(sql string) {
+	r.Helper()
+	r.exec(sql)
+	r.read()
 }
 
 func TestCommitsOutOfOrder(t *testing.T) {
@@ -156,6 +174,8 @@ func TestLimits(t *testing.T) {
 
 	r.append(r.pool, longest+"x")
 	r.wantFlush(backstop.CauseRequested)
+	r.append(r.pool, "long:"+longest)
+	r.wantClasses("long:")
 	r.append(r.pool, "a", backstop.Everything)
 	r.wantFlush(backstop.CauseRequested)
 
@@ -201,6 +221,15 @@ func TestEachPartOfTheEpoch(t *testing.T) {
 
 	r.cursor.Snapshot = "9000000000:9000000000:"
 	r.wantFlush(backstop.CauseEpoch)
+}
+
+func TestDeletingUnreadRowsFlushes(t *testing.T) {
+	r := newReader(t)
+	r.append(r.pool, "unread")
+	r.exec(`DELETE FROM lockstep.log`)
+	r.wantFlush(backstop.CauseRequested)
+	r.exec(`DELETE FROM lockstep.log WHERE false`)
+	r.wantTags()
 }
 
 func TestTrace(t *testing.T) {

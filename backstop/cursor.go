@@ -29,6 +29,12 @@ func (c Cursor) Covers(other Cursor) bool {
 	return mine.xmax >= theirs.xmax && !slices.ContainsFunc(mine.running, theirs.sees)
 }
 
+// Sees reports whether a transaction of c's epoch had ended by the time of c.
+func (c Cursor) Sees(xid uint64) bool {
+	s, ok := parseSnapshot(c.Snapshot)
+	return ok && s.sees(xid)
+}
+
 type snapshot struct {
 	xmax    uint64
 	running []uint64 // ascending

@@ -4,7 +4,6 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/lockstep-cache/lockstep/backstop"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 )
@@ -28,7 +27,7 @@ func (r *reader) logs(sql string, want ...string) {
 
 func TestWatchCoversPartitions(t *testing.T) {
 	r := newReader(t)
-	r.exec(partitioned + `SELECT lockstep.watch('t', 't:{id}')`)
+	r.watch(partitioned + `SELECT lockstep.watch('t', 't:{id}')`)
 	r.logs(`INSERT INTO t VALUES (1, 'active'), (2, 'active')`, "t:1", "t:2")
 	r.logs(`UPDATE low SET id = 3 WHERE id = 2`, "t:2", "t:3")
 	r.logs(`UPDATE active SET id = 3 WHERE id = 3`, "t:3")
@@ -41,27 +40,30 @@ func TestWatchCoversPartitions(t *testing.T) {
 	r.logs(`ALTER TABLE t ADD note text; UPDATE revoked SET note = '' WHERE id = 3; UPDATE high SET note = ''`, "t:200")
 
 	r.exec(`TRUNCATE low`)
-	r.wantFlush(backstop.CauseRequested)
+	r.wantClasses("t:")
 	r.exec(`INSERT INTO high SELECT generate_series(1000, 13000), 'active'`)
 	must.Equal(t, "rows logged for a large write", pgtest.Value[int](t, r.pool, `SELECT count(*) FROM lockstep.log WHERE xid = (SELECT max(xid) FROM lockstep.log)`), 10_002)
-	r.wantFlush(backstop.CauseRequested)
+	r.wantClasses("t:")
 	// A writer cannot pass off that flush, or any other row, as its own.
-	r.logs(`SELECT set_config('lockstep.logged_rows', max(ctid)::text, true) FROM lockstep.log WHERE tag = '*'; DELETE FROM high WHERE id = 200`, "t:200")
+	r.logs(`SELECT set_config(lockstep.compiled_name('{"t:{id}"}'), ARRAY[max(ctid)]::text, true) FROM lockstep.log WHERE tag = 't:'; DELETE FROM high WHERE id = 200`, "t:200")
 
-	r.logs(`SELECT lockstep.unwatch('t'); DELETE FROM t; TRUNCATE low`)
+	r.watch(`SELECT lockstep.unwatch('t')`)
+	r.logs(`DELETE FROM t; TRUNCATE low`)
 }
 
 func TestWatchOnAPartitionSeesWritesThroughItsParent(t *testing.T) {
 	r := newReader(t)
-	r.exec(partitioned + `SELECT lockstep.watch('low', 'low:{id}')`)
+	r.watch(partitioned + `SELECT lockstep.watch('low', 'low:{id}')`)
 	r.logs(`INSERT INTO t VALUES (1, 'active'), (2, 'revoked')`, "low:1")
-	r.logs(`SELECT lockstep.watch('t', 't:{id}'); UPDATE t SET state = 'revoked'`, "low:1", "t:1", "t:2")
-	r.logs(`SELECT lockstep.unwatch('t'); UPDATE t SET state = 'active' WHERE id = 2`, "low:2")
+	r.watch(`SELECT lockstep.watch('t', 't:{id}')`)
+	r.logs(`UPDATE t SET state = 'revoked'`, "low:1", "t:1", "t:2")
+	r.watch(`SELECT lockstep.unwatch('t')`)
+	r.logs(`UPDATE t SET state = 'active' WHERE id = 2`, "low:2")
 }
 
 func TestWatchCoversInheritance(t *testing.T) {
 	r := newReader(t)
-	r.exec(`CREATE TABLE t (id int); CREATE TABLE child (more text) INHERITS (t); CREATE TABLE grandchild () INHERITS (child);
+	r.watch(`CREATE TABLE t (id int); CREATE TABLE child (more text) INHERITS (t); CREATE TABLE grandchild () INHERITS (child);
 		SELECT lockstep.watch('t', 't:{id}')`)
 	r.logs(`INSERT INTO grandchild VALUES (1); INSERT INTO t VALUES (2)`, "t:1", "t:2")
 	r.logs(`UPDATE child SET id = 3`, "t:1", "t:3")
@@ -80,11 +82,13 @@ func TestWatchRefusesAForeignPartition(t *testing.T) {
 
 func TestNamedWatchesLeaveEachOtherAlone(t *testing.T) {
 	r := newReader(t)
-	r.exec(`CREATE TABLE t (id int); SELECT lockstep.watch('t', 'a:{id}'), lockstep.watch_as('one', 't', 'b:{id}'), lockstep.watch_as('two', 't', 'b:{id}')`)
+	r.watch(`CREATE TABLE t (id int); SELECT lockstep.watch('t', 'a:{id}'), lockstep.watch_as('one', 't', 'b:{id}'), lockstep.watch_as('two', 't', 'b:{id}')`)
 	r.logs(`INSERT INTO t VALUES (1)`, "a:1", "b:1")
-	r.logs(`SELECT lockstep.watch('t', 'c:{id}'), lockstep.watch_as('one', 't', 'd:{id}'); INSERT INTO t VALUES (2)`, "b:2", "c:2", "d:2")
-	r.logs(`SELECT lockstep.unwatch('t'), lockstep.unwatch_as('one', 't'); INSERT INTO t VALUES (3)`, "b:3")
-	r.logs(`SELECT lockstep.unwatch_as('two', 't'); DELETE FROM t; TRUNCATE t`)
+	r.logs(`SELECT lockstep.watch('t', 'a:{id}!'), lockstep.watch_as('one', 't', 'b:{id}!'); INSERT INTO t VALUES (2)`, "a:2!", "b:2", "b:2!")
+	r.watch(`SELECT lockstep.unwatch('t'), lockstep.unwatch_as('one', 't')`)
+	r.logs(`INSERT INTO t VALUES (3)`, "b:3")
+	r.watch(`SELECT lockstep.unwatch_as('two', 't')`)
+	r.logs(`DELETE FROM t; TRUNCATE t`)
 	r.wantError(`SELECT lockstep.watch_as('Not this', 't', 'a')`, "a name has at most 40")
 }
 
@@ -106,6 +110,7 @@ func TestWatchLeavesNoNeedlessGrant(t *testing.T) {
 		member, role := r.as()
 		pgtest.Exec(t, admin, `GRANT `+owner+` TO `+role+`; CREATE TABLE `+table+` (id int); ALTER TABLE `+table+` OWNER TO `+owner)
 		member.exec(`SELECT lockstep.watch('` + table + `', '` + table + `:{id}')`)
+		r.wantClasses(table + ":")
 		member.pool.Close()
 		pgtest.Exec(t, admin, `DROP ROLE `+role)
 		pgtest.Exec(t, admin, `INSERT INTO `+table+` VALUES (1)`)
@@ -113,12 +118,13 @@ func TestWatchLeavesNoNeedlessGrant(t *testing.T) {
 	}
 }
 
-func TestOwnerCanAddAPartitionToATableThatAnotherRoleWatches(t *testing.T) {
+func TestOwnerCanAddAPartitionToATableThatASuperuserWatches(t *testing.T) {
 	r := newReader(t)
 	owner, role := r.as()
 	r.exec(`GRANT CREATE ON SCHEMA public TO ` + role)
-	owner.exec(`CREATE TABLE t (id int) PARTITION BY RANGE (id); GRANT TRIGGER ON t TO ` + r.pool.Config().ConnConfig.User)
-	r.exec(`SELECT lockstep.watch('t', 't:{id}')`)
+	owner.exec(`CREATE TABLE t (id int) PARTITION BY RANGE (id)`)
+	pgtest.Exec(t, pgtest.Pool(t, pgtest.Superuser(t, r.url)), `SELECT lockstep.watch('t', 't:{id}')`)
+	r.wantClasses("t:")
 	owner.exec(`CREATE TABLE rest PARTITION OF t DEFAULT; INSERT INTO rest VALUES (1)`)
 	r.wantTags("t:1")
 }

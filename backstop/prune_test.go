@@ -20,8 +20,8 @@ func (r *reader) wantPruned(retention time.Duration, want int64) {
 // age makes it as if d had passed since every call to Prune.
 func (r *reader) age(d string) {
 	r.Helper()
-	r.exec(`UPDATE lockstep.mark SET taken_at = taken_at - interval '` + d + `';
-		UPDATE lockstep.epoch SET marked_at = marked_at - interval '` + d + `'`)
+	r.exec(`UPDATE lockstep.watermark_candidate SET taken_at = taken_at - interval '` + d + `';
+		UPDATE lockstep.epoch SET candidate_taken_at = candidate_taken_at - interval '` + d + `'`)
 }
 
 func TestPruneLeavesAWatermark(t *testing.T) {
@@ -65,13 +65,13 @@ func TestTransactionOpenForLongerThanRetention(t *testing.T) {
 	away.wantFlush(backstop.CauseRetention)
 }
 
-// A dump brings the log, the marks and the epoch of another cluster.
+// A dump brings the log, the candidates and the epoch of another cluster.
 func TestRowsFromAnotherHistory(t *testing.T) {
 	r := newReader(t)
 	r.exec(`
 		INSERT INTO lockstep.log (xid, tag) VALUES ('9000000000', 'future'), ('3', 'past');
-		INSERT INTO lockstep.mark SELECT token, now() - interval '1 day', '9000000001:9000000001:' FROM lockstep.epoch;
-		UPDATE lockstep.epoch SET storage = 'elsewhere', watermark = '9000000001:9000000001:', marked_at = now()`)
+		INSERT INTO lockstep.watermark_candidate SELECT token, now() - interval '1 day', '9000000001:9000000001:' FROM lockstep.epoch;
+		UPDATE lockstep.epoch SET storage = 'elsewhere', watermark = '9000000001:9000000001:', candidate_taken_at = now()`)
 	r.wantFlush(backstop.CauseEpoch)
 	r.append(r.pool, "ours")
 	r.wantTags("ours")

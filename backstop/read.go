@@ -10,6 +10,8 @@ import (
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
 	"go.opentelemetry.io/otel/trace"
+
+	"github.com/lockstep-cache/lockstep/internal/base/tags"
 )
 
 // A Cause says why a reader must drop everything instead of replaying tags.
@@ -21,20 +23,38 @@ const (
 	CauseRetention Cause = "retention" // rows that the cursor has not seen may have been pruned
 	CauseBacklog   Cause = "backlog"   // there are more rows than the reader will replay
 	CauseRequested Cause = "requested" // a writer logged [Everything]
+
+	// CauseClass says that some of the tags are classes, each of which stands for all tags
+	// that begin with it. A reader that knows classes need drop only what the tags name.
+	CauseClass Cause = "class"
 )
 
 // A Batch is all that committed between two cursors.
 type Batch struct {
 	// Cursor is where to read from next, once the batch has been applied.
 	Cursor Cursor
-	// Flush, unless empty, says that everything must be dropped. Tags is then nil.
+	// Flush, unless empty, says that everything must be dropped. Tags is then nil,
+	// except for [CauseClass].
 	Flush Cause
 	// Tags are in no order and may repeat.
 	Tags []string
+	// Transactions are those that logged the rows that were read, also in a flush.
+	Transactions []Transaction
+	// Unwatched are the classes of the watches that are lost, as of Cursor. Writes that
+	// should log tags of those classes may not. [Everything] stands for every class.
+	Unwatched []string
 	// Age is how long ago the oldest row was written, by the database's clock.
 	Age time.Duration
 	// Spans are those of up to 128 writers that called [Trace].
 	Spans []trace.SpanContext
+}
+
+// A Transaction is one writer's rows in a batch.
+type Transaction struct {
+	XID uint64
+	// LoggedAt is the time of one of its rows. Unlike XID, no other history repeats it.
+	LoggedAt time.Time
+	Tags     []string
 }
 
 // Read returns what has committed since the cursor, or a flush if that is more
@@ -62,34 +82,39 @@ var errNoEpoch = errors.New("the epoch has ended")
 // readSQL is one statement, so that the epoch, the watermark and the log are of
 // one snapshot. Its first row has the epoch, and each of the others a tag.
 const readSQL = `
-	SELECT token::text, pg_current_snapshot()::text, watermark::text, NULL, NULL, NULL::float8
+	SELECT token::text, pg_current_snapshot()::text, watermark::text,
+	       ARRAY(SELECT unnest(classes) FROM lockstep.watched WHERE problem IS NOT NULL), NULL, NULL, NULL, clock_timestamp()
 	FROM lockstep.current_epoch
 	UNION ALL
-	SELECT NULL, NULL, NULL, tag, trace, date_part('epoch', clock_timestamp() - logged_at) FROM lockstep.log_since($1)
+	SELECT NULL, NULL, NULL, NULL, tag, trace, xid, logged_at FROM lockstep.log_since($1)
 	LIMIT $2`
 
 func read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
 	var (
-		b                                  Batch
-		epoch, snapshot, mark, tag, parent pgtype.Text
-		age                                pgtype.Float8
-		watermark                          string
-		parents                            []string
+		b                                    Batch
+		epoch, snapshot, pruned, tag, parent pgtype.Text
+		xid                                  pgtype.Uint64
+		at, now                              time.Time
+		watermark                            string
+		unwatched, parents                   []string
+		starts                               []int // of each transaction in b.Tags
 	)
 	rows, err := db.Query(ctx, readSQL, pgtype.Text{String: since.Snapshot, Valid: since.Snapshot != ""}, min(int64(limit), 1<<62)+2)
 	if err != nil {
 		return b, err
 	}
-	_, err = pgx.ForEachRow(rows, []any{&epoch, &snapshot, &mark, &tag, &parent, &age}, func() error {
+	_, err = pgx.ForEachRow(rows, []any{&epoch, &snapshot, &pruned, &unwatched, &tag, &parent, &xid, &at}, func() error {
 		if epoch.Valid {
-			b.Cursor, watermark = Cursor{Epoch: epoch.String, Snapshot: snapshot.String}, mark.String
+			b.Cursor, b.Unwatched, watermark, now = Cursor{Epoch: epoch.String, Snapshot: snapshot.String}, unwatched, pruned.String, at
 			return nil
+		}
+		if n := len(b.Transactions); n == 0 || b.Transactions[n-1].XID != xid.Uint64 { // The index keeps its rows together.
+			b.Transactions, starts = append(b.Transactions, Transaction{XID: xid.Uint64, LoggedAt: at}), append(starts, len(b.Tags))
 		}
 		if len(b.Tags) == cap(b.Tags) {
 			b.Tags = slices.Grow(b.Tags, len(b.Tags)) // append alone grows a long slice by only a quarter
 		}
 		b.Tags = append(b.Tags, tag.String)
-		b.Age = max(b.Age, time.Duration(age.Float64*float64(time.Second)))
 		if parent.Valid {
 			parents = append(parents, parent.String)
 		}
@@ -98,21 +123,28 @@ func read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
 	if err != nil {
 		return b, err
 	}
+	starts = append(starts, len(b.Tags))
+	for i := range b.Transactions {
+		b.Transactions[i].Tags = b.Tags[starts[i]:starts[i+1]:starts[i+1]]
+		b.Age = max(b.Age, now.Sub(b.Transactions[i].LoggedAt))
+	}
 	if b.Cursor.Epoch == "" {
 		return b, errNoEpoch
 	}
 	b.Spans = spans(parents)
 	switch {
 	case !b.Cursor.Covers(since):
-		b = Batch{Cursor: b.Cursor, Flush: CauseEpoch}
+		b = Batch{Cursor: b.Cursor, Flush: CauseEpoch, Unwatched: b.Unwatched}
 	case watermark != "" && !since.Covers(Cursor{Epoch: b.Cursor.Epoch, Snapshot: watermark}):
 		b.Flush = CauseRetention
 	case len(b.Tags) > limit:
 		b.Flush = CauseBacklog
 	case slices.Contains(b.Tags, Everything):
 		b.Flush = CauseRequested
+	case slices.ContainsFunc(b.Tags, tags.IsClass):
+		b.Flush = CauseClass
 	}
-	if b.Flush != "" {
+	if b.Flush != "" && b.Flush != CauseClass {
 		b.Tags = nil
 	}
 	return b, nil

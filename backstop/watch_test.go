@@ -20,7 +20,7 @@ func (r *reader) wantError(sql, text string) {
 
 func TestWatchLogsOldAndNewRows(t *testing.T) {
 	r := newReader(t)
-	r.exec(`
+	r.watch(`
 		CREATE TABLE users (id int PRIMARY KEY, org int, name text);
 		CREATE TABLE keys (id text, owner int REFERENCES users ON DELETE CASCADE ON UPDATE CASCADE);
 		SELECT lockstep.watch('users', 'user:{id}', 'name:{org}/{name}'), lockstep.watch('keys', '{id}@{owner}', 'keys')`)
@@ -40,8 +40,9 @@ func TestWatchLogsOldAndNewRows(t *testing.T) {
 		r.wantTags(step.want...)
 	}
 
-	for _, sql := range []string{
-		`INSERT INTO users SELECT generate_series(10, 10010)`,
+	r.exec(`INSERT INTO users SELECT generate_series(10, 10010)`)
+	r.wantClasses("name:", "user:")
+	for _, sql := range []string{ // The first template of keys has no class.
 		`INSERT INTO keys VALUES (repeat('x', 9000), 1)`,
 		`TRUNCATE keys`,
 	} {
@@ -52,30 +53,58 @@ func TestWatchLogsOldAndNewRows(t *testing.T) {
 	r.wantTags("keys", "same@1")
 }
 
-func TestWatchAgainReplacesAndUnwatchRemoves(t *testing.T) {
+func TestWatchAgainAddsAndUnwatchRemoves(t *testing.T) {
 	r := newReader(t)
-	r.exec(`CREATE TABLE t (id int) PARTITION BY RANGE (id); CREATE TABLE rest PARTITION OF t DEFAULT;
-		SELECT lockstep.watch('t', 'a:{id}'), lockstep.watch('t', 'a:{id}'); INSERT INTO t VALUES (1)`)
-	r.wantTags("a:1")
-	r.exec(`SELECT lockstep.watch('t', 'b:{id}'); INSERT INTO t VALUES (2)`)
-	r.wantTags("b:2")
-	r.exec(`SELECT lockstep.watch('rest', 'b:{id}'); DELETE FROM rest WHERE id = 2`)
-	r.wantTags("b:2")
+	r.exec(`CREATE TABLE t (id int, other int) PARTITION BY RANGE (id); CREATE TABLE rest PARTITION OF t DEFAULT;
+		SELECT lockstep.watch('t', 'a:{id}'), lockstep.watch('t', 'a:{id}')`)
+	r.wantClasses("a:")
+	r.logs(`INSERT INTO t VALUES (1)`, "a:1")
+	r.logs(`SELECT lockstep.watch('t', 'b:{id}'); INSERT INTO t VALUES (2)`, "a:2", "b:2")
+	r.logs(`SELECT lockstep.watch('t', 'a:{other}'); INSERT INTO t VALUES (3, 4)`, "a:4", "b:3")
+	r.exec(`SELECT lockstep.review_watches()`)
+	r.wantClasses("a:", "b:")
+	r.watch(`SELECT lockstep.watch('rest', 'b:{id}')`)
+	r.logs(`DELETE FROM rest WHERE id = 2`, "b:2")
 
 	r.exec(`ALTER TABLE t RENAME id TO n; INSERT INTO t VALUES (3)`)
-	r.wantFlush(backstop.CauseRequested)
+	r.wantClasses("a:", "b:")
 
-	r.exec(`SELECT lockstep.unwatch('t'), lockstep.unwatch('t'), lockstep.unwatch('rest'); DELETE FROM t; TRUNCATE t`)
-	r.wantTags()
+	r.watch(`SELECT lockstep.unwatch('t'), lockstep.unwatch('t'), lockstep.unwatch('rest')`)
+	r.logs(`DELETE FROM t; TRUNCATE t`)
+}
+
+func TestNoSettingOfTheWriterChangesATag(t *testing.T) {
+	r := newReader(t)
+	r.watch(`CREATE TABLE t (b bytea, at timestamptz, d date, i interval, f float8, c regclass);
+		SELECT lockstep.watch('t', 'b:{b}', 'at:{at}', 'd:{d}', 'i:{i}', 'f:{f}', 'c:{c}')`)
+	r.logs(`SET LOCAL bytea_output = escape; SET LOCAL TimeZone = 'Asia/Kolkata'; SET LOCAL DateStyle = German;
+		SET LOCAL IntervalStyle = iso_8601; SET LOCAL extra_float_digits = -14; SET LOCAL quote_all_identifiers = on;
+		INSERT INTO t VALUES ('\x41', '2030-01-02 03:04+00', '2030-01-02', '1 day', 0.125, 't')`,
+		"at:2030-01-02 03:04:00+00", `b:\x41`, "c:public.t", "d:2030-01-02", "f:0.125", "i:1 day")
+}
+
+func TestReplicaRoleLogsEachWriteOnce(t *testing.T) {
+	r := newReader(t)
+	r.watch(partitioned + `CREATE TABLE alone (id int); SELECT lockstep.watch('t', 't:{id}'), lockstep.watch('alone', 'alone:{id}')`)
+	r.exec(`CREATE TABLE late PARTITION OF t DEFAULT`)
+	for _, role := range []string{"origin", "replica"} {
+		writer := pgtest.Pool(t, pgtest.Superuser(t, r.url)+"&session_replication_role="+role)
+		pgtest.Exec(t, writer, `INSERT INTO alone VALUES (1); INSERT INTO t VALUES (1, 'active'), (2, 'late')`)
+		r.wantTags("alone:1", "t:1", "t:2")
+		pgtest.Exec(t, writer, `UPDATE alone SET id = 2; DELETE FROM t WHERE id = 2`)
+		r.wantTags("alone:1", "alone:2", "t:2")
+		pgtest.Exec(t, writer, `TRUNCATE alone, t`)
+		r.wantClasses("alone:", "t:")
+	}
 }
 
 func TestWatchKeepsNamesAndValuesAsText(t *testing.T) {
 	r := newReader(t)
-	r.exec(`
+	r.watch(`
 		CREATE SCHEMA "My Schema";
 		CREATE TABLE "My Schema"."o'dd ""%s" ("Select" text, "a""; b%I" text, tags text);
-		SELECT lockstep.watch('"My Schema"."o''dd ""%s"', '100%s ''\:{Select}{a"; b%I}|{tags}');
-		INSERT INTO "My Schema"."o'dd ""%s" VALUES ('it''s', '{tags}', 'é')`)
+		SELECT lockstep.watch('"My Schema"."o''dd ""%s"', '100%s ''\:{Select}{a"; b%I}|{tags}')`)
+	r.exec(`INSERT INTO "My Schema"."o'dd ""%s" VALUES ('it''s', '{tags}', 'é')`)
 	r.wantTags(`100%s '\:it's{tags}|é`)
 }
 
@@ -118,7 +147,7 @@ func (r *reader) as() (*reader, string) {
 func TestOtherRoles(t *testing.T) {
 	r := newReader(t)
 	writer, role := r.as()
-	r.exec(`CREATE TABLE t (id int); SELECT lockstep.watch('t', 't:{id}'); GRANT INSERT ON t TO ` + role)
+	r.watch(`CREATE TABLE t (id int); SELECT lockstep.watch('t', 't:{id}'); GRANT INSERT ON t TO ` + role)
 	writer.exec(`INSERT INTO t VALUES (1)`)
 	r.wantTags("t:1")
 
@@ -128,16 +157,36 @@ func TestOtherRoles(t *testing.T) {
 	writer.wantError(`SELECT lockstep.watch('own', 'c:{c}')`, "permission denied")
 
 	r.exec(`GRANT EXECUTE ON FUNCTION lockstep.invalidate, lockstep.compile_watch TO ` + role)
-	writer.append(writer.pool, "by hand")
 	// The trigger runs with the rights of the schema's owner, so it must not call the cast.
 	writer.exec(`
 		CREATE FUNCTION shout(colour) RETURNS text LANGUAGE sql AS $$ SELECT 'RED' $$;
 		CREATE CAST (colour AS text) WITH FUNCTION shout AS IMPLICIT;
-		SELECT lockstep.watch('own', 'c:{c}'); INSERT INTO own VALUES ('red')`)
+		SELECT lockstep.watch('own', 'c:{c}')`)
+	r.wantClasses("c:")
+	writer.append(writer.pool, "by hand")
+	writer.exec(`INSERT INTO own VALUES ('red')`)
 	r.wantTags("by hand", "c:red")
 
 	writer.wantError(`SELECT * FROM lockstep.log`, "permission denied")
 	writer.wantError(`SELECT lockstep.prune_log('1 s', 1)`, "permission denied")
-	writer.wantError(`SELECT lockstep.watch('t', 'other')`, "permission denied")
+	writer.wantError(`SELECT lockstep.watch('t', 'other')`, "As that role, run: SELECT lockstep.watch_as('', 'public.t', 'other')")
 	writer.wantError(`SELECT lockstep.unwatch('t')`, "must be owner")
+}
+
+// The role attaches its compiled function with no transition table, beside a view of that name.
+func TestTriggerFunctionRunsNoCodeOfItsCaller(t *testing.T) {
+	r := newReader(t)
+	writer, role := r.as()
+	r.exec(`GRANT USAGE ON SCHEMA lockstep TO ` + role + `; GRANT CREATE ON SCHEMA public TO ` + role + `;
+		GRANT EXECUTE ON FUNCTION lockstep.compile_watch TO ` + role)
+	writer.exec(`CREATE TABLE own (id text); CREATE TABLE ran_as (role text); GRANT ALL ON ran_as TO PUBLIC;
+		CREATE FUNCTION note() RETURNS text LANGUAGE sql AS $$ INSERT INTO public.ran_as VALUES (current_user) RETURNING role $$;
+		CREATE TEMP VIEW new_rows AS SELECT note() AS id; CREATE TEMP VIEW old_rows AS SELECT note() AS id;
+		GRANT SELECT ON new_rows, old_rows TO PUBLIC;
+		DO $$ BEGIN
+			EXECUTE format('CREATE TRIGGER own AFTER INSERT OR DELETE ON own EXECUTE FUNCTION %s()', lockstep.compile_watch('{"own:{id}"}', current_user));
+		END $$;
+		INSERT INTO own VALUES ('a'); DELETE FROM own`)
+	must.Equal(t, "calls of the role's function", pgtest.Value[int](t, writer.pool, `SELECT count(*) FROM ran_as`), 0)
+	r.wantClasses("own:")
 }

@@ -52,7 +52,7 @@ func (c *Cache[K, V]) loadMany(ctx context.Context, keys []K) (*Batch[K, V], err
 	b := &Batch[K, V]{outcomes: make(map[K]outcome[V], len(keys))}
 	var n nest
 	err := c.guard(func() error {
-		return n.during(valueless{ctx}, func(ctx context.Context) error { return c.config.LoadMany(ctx, keys, b) })
+		return n.during(isolated(ctx), func(ctx context.Context) error { return c.config.LoadMany(ctx, keys, b) })
 	})
 	b.inner = n.close()
 	if errors.Is(err, ErrNotFound) { // It would pass for the answer to every key.
@@ -114,11 +114,7 @@ func (c *Cache[K, V]) loadGathered(ctx context.Context, key K, e *Entry) (value 
 	}
 	o := batch.of(key)
 	e.Tag(o.tags...)
-	if o.inner != nil {
-		for _, b := range *o.inner {
-			dependOn(ctx, b)
-		}
-	}
+	o.inner.passOn(ctx)
 	return o.value, o.err
 }
 

@@ -68,7 +68,7 @@ func (c *Cache[K, V]) open(config Config[K, V]) (err error) {
 		c.config.Load, c.gatherer.running = c.loadGathered, make(chan struct{}, openBatches)
 	}
 	if !config.Disabled {
-		c.store = newStore[K, V](config.Domain.room, &c.config.Settings)
+		c.store = newStore[K, V](config.Domain.budget, &c.config.Settings)
 		c.flights = make(map[uint64]*flight[K, V])
 		if config.Preload != nil {
 			c.startWalker()
@@ -76,7 +76,7 @@ func (c *Cache[K, V]) open(config Config[K, V]) (err error) {
 		c.work.Go(c.sweepUntilClosed)
 	}
 	if config.MeterProvider != nil {
-		c.metrics, err = observe(config.MeterProvider, append([]string{config.Name}, config.Aliases...), c.Stats)
+		c.metrics, err = observe(config.MeterProvider, config.Name, c.Stats)
 	}
 	return err
 }
@@ -89,7 +89,8 @@ func (c *Cache[K, V]) Name() string { return c.config.Name }
 // others could share carries on without it.
 //
 // The error is the loader's own, the error of ctx, [ErrClosed], or one that
-// reports the loader's panic or, wrapping [context.DeadlineExceeded], its timeout.
+// reports the loader's panic, the lack of a lease or, wrapping
+// [context.DeadlineExceeded], the loader's timeout.
 func (c *Cache[K, V]) Get(ctx context.Context, key K) (V, error) {
 	value, _, err := c.Read(ctx, key)
 	return value, err
@@ -111,23 +112,22 @@ func (c *Cache[K, V]) Read(ctx context.Context, key K) (V, Receipt, error) {
 			return zero, Receipt{}, err
 		}
 	}
-	if loading.Load() > 0 {
-		dependOn(ctx, &e.basis)
-	}
+	dependOn(ctx, &e.basis)
 	return e.value, Receipt{&e.basis}, e.err
 }
 
 // Peek is [Cache.Read] from memory only. If it finds a value, that is a hit like
 // any other, which is counted and may start a refresh. Otherwise, and also for
-// a remembered [ErrNotFound], it returns false and counts nothing. A loader that
-// peeks does not come to depend on the entry.
-func (c *Cache[K, V]) Peek(key K) (V, Receipt, bool) {
+// a remembered [ErrNotFound], it returns false and counts nothing. It never blocks:
+// ctx only says which loader or view, if any, comes to depend on the entry.
+func (c *Cache[K, V]) Peek(ctx context.Context, key K) (V, Receipt, bool) {
 	e, now := c.lookup(c.hash(key), key)
 	if e == nil || e.err != nil {
 		var zero V
 		return zero, Receipt{}, false
 	}
 	c.hit(e, now)
+	dependOn(ctx, &e.basis)
 	return e.value, Receipt{&e.basis}, true
 }
 

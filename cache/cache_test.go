@@ -159,14 +159,14 @@ func TestPeek(t *testing.T) {
 		r.Invalidate("dropped")
 		before := r.Stats()
 		for _, key := range []string{"cold", "absent", "dropped"} {
-			_, receipt, ok := r.Peek(key)
+			_, receipt, ok := r.Peek(t.Context(), key)
 			must.Equal(t, "found "+key, ok || receipt.Current(), false)
 		}
 		r.loads(0)
 		must.Equal(t, "stats", r.Stats(), before)
 
 		time.Sleep(softTTL)
-		value, receipt, ok := r.Peek("k")
+		value, receipt, ok := r.Peek(t.Context(), "k")
 		must.Equal(t, "found", ok && value == "v1" && receipt.Current(), true)
 		r.load().returns("v2")
 		r.hit("k", "v2")
@@ -185,7 +185,7 @@ func TestPassThrough(t *testing.T) {
 		second.gave("v2")
 		r.missWith("k", cache.ErrNotFound)
 		r.miss("k", "v3")
-		_, _, ok := r.Peek("k")
+		_, _, ok := r.Peek(t.Context(), "k")
 		must.Equal(t, "Peek found it", ok, false)
 		must.Equal(t, "stats", r.Stats(), cache.Stats{Misses: 4, PassThrough: true})
 	})

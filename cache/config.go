@@ -87,10 +87,6 @@ type Config[K comparable, V any] struct {
 	// required with a MeterProvider.
 	Name string
 
-	// Aliases are further names for the same metrics, for a cache that has taken
-	// the place of several.
-	Aliases []string
-
 	// Domain delivers invalidations and gates hits. Take it from a fanout node,
 	// or use [NewDomain] for a cache that stands alone.
 	Domain *Domain
@@ -104,16 +100,14 @@ type Config[K comparable, V any] struct {
 
 	// Load fetches the value of key, or returns an error that is or wraps
 	// [ErrNotFound]. It runs on a goroutine of its own and must return soon
-	// after ctx ends. It may serve many callers or none, so its result must not
-	// depend on the values in ctx. All readers share the value it returns, and
-	// must not change it.
+	// after ctx ends. It may serve many callers or none, so ctx has none of a
+	// caller's values, such as a transaction or a tenant, but only its trace. All
+	// readers share the value that Load returns, and must not change it.
 	//
 	// If it reads other caches with ctx, its result goes when any of theirs does.
 	Load func(ctx context.Context, key K, e *Entry) (V, error)
 
-	// Isolated hides the values of the caller's context from Load. Set it if one
-	// could be a transaction, whose uncommitted rows would otherwise be cached.
-	// LoadMany never sees them.
+	// Deprecated: Isolated has no effect, since no loader sees its caller's values.
 	Isolated bool
 
 	// LoadMany is Load for up to 2,000 distinct keys, whose results it puts in b.
@@ -155,7 +149,7 @@ func (c Config[K, V]) resolve() (Config[K, V], error) {
 	case c.Name == "" && c.MeterProvider != nil:
 		return c, errors.New("Config.Name is required with a MeterProvider")
 	}
-	bounded := c.Domain.room.maxBytes.Load() > 0
+	bounded := c.Domain.budget.maxBytes.Load() > 0
 	if bounded && c.Size == nil {
 		return c, errors.New("Config.Size is required in a domain whose memory is limited")
 	}

@@ -21,11 +21,16 @@
 // # The lease
 //
 // A domain that mirrors a database is in step with it only while it holds a
-// [Lease], which package fanout renews. Without one there are no hits: each
-// caller loads for itself and nothing new is kept. Older entries stay, and are
-// served again once the missed invalidations are applied and the lease is back.
-// While fanout's witnesses carry a lease past its end, hits go on and no entry
-// expires.
+// [Lease], which package fanout renews. Without one there are no hits, and a read
+// waits for the lease or fails. Older entries stay, and are served again once the
+// missed invalidations are applied and the lease is back. While fanout's witnesses
+// carry a lease past its end, hits go on and no entry expires.
+//
+// # Reads that belong together
+//
+// In such a domain a load is settled before it is returned: the domain applies every
+// invalidation that was committed by the end of the load. So entries that are all
+// current were all true at once, which [Domain.View] and [Receipt] rely on.
 //
 // # Preloading
 //

@@ -2,35 +2,28 @@ package cache
 
 import (
 	"hash/maphash"
-	"math"
 	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/base/tags"
 )
-
-// An instant is a reading of the monotonic clock: the time since a domain was made.
-type instant int64
-
-const never instant = math.MaxInt64
-
-// add saturates, so that the longest Duration serves as "for ever".
-func (t instant) add(d time.Duration) instant {
-	return t + min(instant(d), never-t)
-}
 
 // A Domain is what a group of caches have in common: one space of tags, one
 // logical clock, one lease and one bound on memory. It is safe for concurrent
 // use and needs no closing. Make one with [NewDomain] or [NewLeasedDomain].
 type Domain struct {
-	origin   time.Time
-	seed     maphash.Seed
-	leaseEnd atomic.Int64 // an instant: the later of term.renewed and term.carried
-	term     term
-	clock    atomic.Uint64
-	flushed  atomic.Uint64 // the stamp of the last Flush
-	tags     stamps
-	room     *room // a pointer, which keeps a Domain comparable
+	time      monotonic
+	feed      Feed // nil for a domain that stands alone
+	seed      maphash.Seed
+	leaseEnd  atomic.Int64 // an instant: the later of deadlines.renewed and deadlines.carried
+	deadlines deadlines
+	clock     atomic.Uint64
+	flushed   atomic.Uint64 // the stamp of the last Flush
+	tags      stamps
+	unwatched atomic.Pointer[unwatched] // nil if there are none
+	budget    *budget                   // a pointer, which keeps a Domain comparable
 
 	mu       sync.Mutex    // held by whoever ticks the clock or changes the lease
 	renewals atomic.Uint64 // of the lease
@@ -44,7 +37,7 @@ type Domain struct {
 // invalidations all come from this process.
 func NewDomain() *Domain {
 	d, _ := NewLeasedDomain()
-	d.extend(&d.term.renewed, never)
+	d.extend(&d.deadlines.renewed, never)
 	return d
 }
 
@@ -52,8 +45,8 @@ func NewDomain() *Domain {
 // renewed. The lease belongs to whatever delivers the domain's invalidations.
 func NewLeasedDomain() (*Domain, *Lease) {
 	d := &Domain{
-		origin: time.Now(), seed: maphash.MakeSeed(), tags: stamps{size: maxStampBuckets},
-		room: new(room), turn: make(chan struct{}, 1),
+		time: monotonic{origin: time.Now()}, seed: maphash.MakeSeed(), tags: stamps{size: maxStampBuckets},
+		budget: new(budget), turn: make(chan struct{}, 1),
 	}
 	return d, &Lease{domain: d}
 }
@@ -61,7 +54,10 @@ func NewLeasedDomain() (*Domain, *Lease) {
 // Invalidate drops every entry that carries one of the tags, in every cache of
 // the domain. No read that starts after it returns sees such an entry, or the
 // result of a load that began before it was called. Its cost depends only on
-// the number of tags. Tags match exactly: there are no wildcards.
+// the number of tags.
+//
+// A tag's class is its text up to and including the first colon. Given as a tag, a class
+// such as "user:" drops the entries of all tags of that class. Others match exactly.
 func (d *Domain) Invalidate(tags ...string) {
 	if len(tags) == 0 {
 		return
@@ -101,22 +97,19 @@ func (d *Domain) tick(write func(stamp uint64)) {
 	d.clock.Store(stamp)
 }
 
-// now reads the real clock. One ticked by a goroutine would be cheaper, but
-// wrong just after the process was paused, which is when the lease matters.
-func (d *Domain) now() instant { return instant(time.Since(d.origin)) }
+func (d *Domain) now() instant { return d.time.now() }
 
-// hashTags returns the hashes of the tags in all the lists, each once.
+// hashTags returns the hashes of the tags in all the lists and of their classes, each once.
 func (d *Domain) hashTags(lists ...[]string) []uint64 {
-	n := 0
-	for _, tags := range lists {
-		n += len(tags)
-	}
-	hashes := make([]uint64, 0, n)
-	for _, tags := range lists {
-		for _, tag := range tags {
+	hashes := make([]uint64, 0, 32)
+	for _, list := range lists {
+		for _, tag := range list {
 			hashes = append(hashes, maphash.String(d.seed, tag))
+			if class := tags.Class(tag); class != "" {
+				hashes = append(hashes, maphash.String(d.seed, class))
+			}
 		}
 	}
 	slices.Sort(hashes)
-	return slices.Compact(hashes)
+	return slices.Clone(slices.Compact(hashes))
 }

@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"context"
 	"errors"
 	"math"
 	"sync/atomic"
@@ -39,14 +40,24 @@ func (e *entry[K, V]) expires(s *Settings) instant {
 
 // An outset is the state of a domain just before a load goes to the source.
 type outset struct {
-	began  instant
-	leased bool
-	since  uint64 // the clock
+	began   instant
+	since   uint64 // the clock
+	inTouch bool   // the renewed lease was running, so the result may be kept
 }
 
 func (d *Domain) outset() outset {
 	now := d.now()
-	return outset{began: now, leased: d.inTouchAt(now), since: d.clock.Load()}
+	return outset{began: now, inTouch: d.inTouchAt(now), since: d.clock.Load()}
+}
+
+// settle ends a load that has read from the source. That read may have seen commits whose
+// invalidations have yet to arrive, and an older entry could then pass for current beside
+// the new one. So the domain first catches up, and if it cannot, the result is not kept.
+func (d *Domain) settle(ctx context.Context, from outset) outset {
+	if from.inTouch && d.feed != nil {
+		from.inTouch = d.feed.CatchUp(ctx) == nil
+	}
+	return from
 }
 
 // An outcome is what a loader said of one key.
@@ -60,8 +71,9 @@ type outcome[V any] struct {
 
 func (c *Cache[K, V]) newEntry(from outset, key K, hash uint64, keyTags []string, o outcome[V]) *entry[K, V] {
 	e := &entry[K, V]{key: key, err: o.err, negative: o.empty || errors.Is(o.err, ErrNotFound)}
-	e.hash, e.tags, e.inner = hash, c.config.Domain.hashTags(keyTags, o.tags), o.inner
-	if from.leased {
+	d := c.config.Domain
+	e.hash, e.tags, e.inner = hash, d.hashTags(keyTags, o.tags), o.inner
+	if from.inTouch && d.watches(e.tags) {
 		e.scope = c.scope
 	}
 	e.checked.Store(from.since)

@@ -151,7 +151,7 @@ func ExamplePreload() {
 	for domain.Usage().Preloading { // A server would not wait: a read meanwhile is just a miss.
 		time.Sleep(time.Millisecond)
 	}
-	cents, _, inMemory := held.Peek("tea")
+	cents, _, inMemory := held.Peek(context.Background(), "tea")
 	fmt.Println(cents, inMemory)
 	// Output: 300 true
 }

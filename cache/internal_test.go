@@ -71,7 +71,7 @@ func TestStampIsVisibleWhileItIsDisplaced(t *testing.T) {
 	var clock atomic.Uint64
 	var writer sync.WaitGroup
 	defer writer.Wait()
-	const last, marks = 300_000, uint64(len(stampBucket{}.marks))
+	const last, marks = 300_000, uint64(len(stampBucket{}.slots))
 	writer.Go(func() {
 		for stamp := uint64(1); stamp <= last; stamp++ {
 			s.set(hashOf(stamp), stamp)

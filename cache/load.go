@@ -1,6 +1,7 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -69,7 +70,7 @@ func (c *Cache[K, V]) passesOn(e *entry[K, V]) bool {
 
 // await joins or starts a load of key and waits for it.
 func (c *Cache[K, V]) await(ctx context.Context, hash uint64, key K, keyTags []string) (e *entry[K, V], joined bool, err error) {
-	if err := ctx.Err(); err != nil {
+	if err := c.mayLoad(ctx); err != nil {
 		return nil, false, err
 	}
 	c.mu.Lock()
@@ -94,6 +95,21 @@ func (c *Cache[K, V]) await(ctx context.Context, hash uint64, key K, keyTags []s
 	case <-ctx.Done():
 		return nil, false, ctx.Err()
 	}
+}
+
+// mayLoad waits for the lease, if the domain has none. Without one, the source could be
+// a former primary that has missed confirmed changes.
+func (c *Cache[K, V]) mayLoad(ctx context.Context) error {
+	d := c.config.Domain
+	if err := ctx.Err(); err != nil || d.feed == nil || d.Leased() {
+		return err
+	}
+	waiting, cancel := context.WithTimeout(ctx, c.config.LoadTimeout)
+	defer cancel()
+	if err := d.feed.Renew(waiting); err != nil {
+		return cmp.Or(ctx.Err(), c.wrap(fmt.Errorf("%w: %w", errNoLease, err)))
+	}
+	return nil
 }
 
 // joinable returns the load of key in flight, unless its result is already
@@ -143,7 +159,7 @@ func (c *Cache[K, V]) launch(ctx context.Context, f *flight[K, V]) {
 
 	// Even if f stays private, nobody may join the load that it supersedes.
 	delete(c.flights, f.hash)
-	if c.store != nil && f.leased && c.detached < maxFlights {
+	if c.store != nil && f.inTouch && c.detached < maxFlights {
 		c.flights[f.hash] = f
 		c.detached++
 		f.detached = true
@@ -159,36 +175,27 @@ func (c *Cache[K, V]) run(parent context.Context, f *flight[K, V]) {
 	defer cancel()
 	defer context.AfterFunc(c.life, cancel)()
 
-	interrupt := func() { c.land(f, *new(V), c.interruption(parent)) }
-	defer context.AfterFunc(ctx, interrupt)()
+	interrupt := func() { c.land(f, f.outset, *new(V), c.interruption(parent)) }
+	stopInterrupting := context.AfterFunc(ctx, interrupt)
 
 	var value V
-	var err error
-	returned := false
+	err := c.wrap(errGoexit) // unless the loader returns
 	defer func() {
-		if !returned {
-			err = c.wrap(errGoexit)
-		}
-		if ctx.Err() != nil {
+		switch {
+		case !stopInterrupting() || ctx.Err() != nil:
 			interrupt() // or wait for the one under way
-		} else {
-			c.land(f, value, err)
+		case err != nil && !errors.Is(err, ErrNotFound):
+			c.land(f, f.outset, value, err)
+		default:
+			c.land(f, c.config.Domain.settle(ctx, f.outset), value, err)
 		}
 	}()
 	err = c.guard(func() error {
-		return f.nest.during(c.loaderContext(ctx), func(ctx context.Context) (err error) {
+		return f.nest.during(isolated(ctx), func(ctx context.Context) (err error) {
 			value, err = c.config.Load(ctx, f.key, &f.learnt)
 			return err
 		})
 	})
-	returned = true
-}
-
-func (c *Cache[K, V]) loaderContext(ctx context.Context) context.Context {
-	if c.config.Isolated {
-		return valueless{ctx}
-	}
-	return ctx
 }
 
 // interruption says why the context of a load, made from parent, has ended.
@@ -206,11 +213,11 @@ func (c *Cache[K, V]) interruption(parent context.Context) error {
 // land ends f with the first outcome reported: it keeps the result if it may,
 // and then releases the waiters. They take the result from f, since the store
 // is free to refuse it.
-func (c *Cache[K, V]) land(f *flight[K, V], value V, err error) {
+func (c *Cache[K, V]) land(f *flight[K, V], from outset, value V, err error) {
 	f.once.Do(func() {
 		c.config.Domain.loads.Add(-1)
 		tags, empty := f.learnt.snapshot()
-		e := c.newEntry(f.outset, f.key, f.hash, f.keyTags, outcome[V]{value, err, tags, empty, f.nest.close()})
+		e := c.newEntry(from, f.key, f.hash, f.keyTags, outcome[V]{value, err, tags, empty, f.nest.close()})
 		keep := c.keepable(e)
 		if keep {
 			c.keep(e, true)

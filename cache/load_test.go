@@ -26,18 +26,16 @@ func TestSharedLoad(t *testing.T) {
 		}
 		must.Equal(t, "stats", r.Stats(), cache.Stats{Misses: 3, EntryCount: 1})
 	})
-	bubble(t, "outlives its first caller and keeps its values", func(t *testing.T) {
-		type traceKey struct{}
+	bubble(t, "outlives its first caller", func(t *testing.T) {
 		r := newRig(t, rigConfig{})
 		// 1. A caller starts a load, and another joins it.
-		ctx, cancel := context.WithCancel(context.WithValue(t.Context(), traceKey{}, "trace"))
+		ctx, cancel := context.WithCancel(t.Context())
 		first, second := r.readWith(ctx, "k"), r.read("k")
 		l := r.load()
 		// 2. The first gives up.
 		cancel()
 		first.failed(context.Canceled)
 		// 3. The second is served all the same.
-		must.Equal(t, "value in the load's context", l.ctx.Value(traceKey{}), "trace")
 		l.returns("v1")
 		second.gave("v1")
 	})

@@ -13,7 +13,7 @@ const singleLoads = 8
 
 // GetMany is [Cache.Get] for several keys. Those that are not found are left out,
 // and any other error fails the call. With [Config.LoadMany], each 2,000 misses
-// are one load. The values are not from one instant: see [Receipt].
+// are one load. The values are not from one instant: see [Domain.View].
 func (c *Cache[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 	var mu sync.Mutex
 	values := make(map[K]V, len(keys))
@@ -69,6 +69,9 @@ func (c *Cache[K, V]) GetMany(ctx context.Context, keys []K) (map[K]V, error) {
 
 // loadChunk is a load of the caller's own, under the rule for any load.
 func (c *Cache[K, V]) loadChunk(parent context.Context, keys []K, take func(*entry[K, V])) error {
+	if err := c.mayLoad(parent); err != nil {
+		return err
+	}
 	c.mu.Lock()
 	if c.life.Err() != nil {
 		c.mu.Unlock()
@@ -88,6 +91,7 @@ func (c *Cache[K, V]) loadChunk(parent context.Context, keys []K, take func(*ent
 	} else if err != nil {
 		return err
 	}
+	from = c.config.Domain.settle(ctx, from)
 	for _, key := range keys {
 		e := c.newEntry(from, key, c.hash(key), c.config.Tags(key), batch.of(key))
 		if e.failed() {

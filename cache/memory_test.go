@@ -35,7 +35,7 @@ func readRange(t *testing.T, c *cache.Cache[int, int], first, end int) {
 
 func held(c *cache.Cache[int, int], first, end int) (n int) {
 	for key := first; key < end; key++ {
-		if _, _, ok := c.Peek(key); ok {
+		if _, _, ok := c.Peek(context.Background(), key); ok {
 			n++
 		}
 	}
@@ -168,7 +168,7 @@ func TestHitAllocatesNothing(t *testing.T) {
 		_, _ = c.Get(ctx, known)
 		domain.Invalidate("unrelated") // so that the next hit must look at its stamps
 		_, receipt, _ := c.Read(ctx, known)
-		if _, _, ok := c.Peek(known); !ok || !receipt.Current() {
+		if _, _, ok := c.Peek(t.Context(), known); !ok || !receipt.Current() {
 			t.Error("not a hit")
 		}
 	})

@@ -6,13 +6,15 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+
+	"go.opentelemetry.io/otel/trace"
 )
 
-// loading counts the loaders that are running, in any domain, since one may read
+// loading counts the loaders and views that are running, in any domain, since one may read
 // the caches of another. While there are none, a hit need not search its context.
 var loading atomic.Int32
 
-// A nest collects what a loader reads from caches with the context that it was
+// A nest collects what a loader or a view reads from caches with the context that it was
 // given. Its result is then good only for as long as all of that is.
 type nest struct {
 	mu     sync.Mutex
@@ -29,8 +31,14 @@ func (n *nest) during(ctx context.Context, load func(context.Context) error) err
 	return load(context.WithValue(ctx, nestKey{}, n))
 }
 
-// dependOn tells the loader that ctx belongs to, if any, what it has read.
+// dependOn tells the loader or view that ctx belongs to, if any, what it has read.
 func dependOn(ctx context.Context, b *basis) {
+	if loading.Load() > 0 {
+		addToNest(ctx, b)
+	}
+}
+
+func addToNest(ctx context.Context, b *basis) {
 	n, _ := ctx.Value(nestKey{}).(*nest)
 	if n == nil {
 		return
@@ -59,6 +67,15 @@ func (n *nest) close() *inner {
 // inner is the entries of other caches that a result was made from.
 type inner []*basis
 
+// passOn makes whoever ctx belongs to depend on the same entries.
+func (in *inner) passOn(ctx context.Context) {
+	if in != nil {
+		for _, b := range *in {
+			dependOn(ctx, b)
+		}
+	}
+}
+
 func (in inner) current() bool {
 	return !slices.ContainsFunc(in, func(b *basis) bool { return !Receipt{b}.Current() })
 }
@@ -68,7 +85,11 @@ func (in inner) invalidated() bool {
 	return slices.ContainsFunc(in, func(b *basis) bool { return b.scope == nil || b.invalidated() })
 }
 
-// valueless is a context that ends with another, and has none of its values.
+// isolated returns a context that ends with ctx, and has none of its values but the span.
+func isolated(ctx context.Context) context.Context {
+	return trace.ContextWithSpan(valueless{ctx}, trace.SpanFromContext(ctx))
+}
+
 type valueless struct{ context.Context }
 
 func (valueless) Value(any) any { return nil }

@@ -5,6 +5,8 @@ import (
 	"testing"
 	"time"
 
+	"go.opentelemetry.io/otel/trace"
+
 	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 )
@@ -13,8 +15,7 @@ import (
 func over(t *testing.T, how string, domain *cache.Domain, inner *cache.Cache[string, string]) *cache.Cache[string, string] {
 	config := rigConfig{Domain: domain}
 	switch how {
-	case "Load", "Isolated":
-		config.Isolated = how == "Isolated"
+	case "Load":
 		config.Load = func(ctx context.Context, key string, _ *cache.Entry) (string, error) {
 			ctx, cancel := context.WithTimeout(ctx, time.Second)
 			defer cancel()
@@ -33,7 +34,7 @@ func over(t *testing.T, how string, domain *cache.Domain, inner *cache.Cache[str
 }
 
 func TestEntryGoesWithWhatItsLoaderRead(t *testing.T) {
-	for _, how := range []string{"Load", "Isolated", "LoadMany"} {
+	for _, how := range []string{"Load", "LoadMany"} {
 		for end, ends := range map[string]func(*rig, *cache.Lease){
 			"its tag":    func(r *rig, _ *cache.Lease) { r.domain.Invalidate("key:k") },
 			"a late tag": func(r *rig, _ *cache.Lease) { r.domain.Invalidate("learnt") },
@@ -81,30 +82,48 @@ func TestEntryGoesWithWhatItsLoaderRead(t *testing.T) {
 
 type transactionKey struct{}
 
-func TestLoaderCanBeKeptFromItsCallersValues(t *testing.T) {
+func TestLoaderSeesOnlyItsCallersTrace(t *testing.T) {
 	seen := func(ctx context.Context) string {
 		value, _ := ctx.Value(transactionKey{}).(string)
-		return value
+		return value + trace.SpanContextFromContext(ctx).TraceID().String()[:2]
 	}
 	load := func(ctx context.Context, _ string, _ *cache.Entry) (string, error) { return seen(ctx), nil }
 	loadMany := func(ctx context.Context, keys []string, b *cache.Batch[string, string]) error {
 		b.Put(keys[0], seen(ctx))
 		return nil
 	}
+	ctx := trace.ContextWithSpanContext(t.Context(), trace.NewSpanContext(trace.SpanContextConfig{TraceID: trace.TraceID{0xab}}))
+	ctx = context.WithValue(ctx, transactionKey{}, "uncommitted")
 	for name, c := range map[string]struct {
 		config rigConfig
 		want   string
 	}{
-		"Load":               {rigConfig{Load: load}, "uncommitted"},
-		"Isolated":           {rigConfig{Load: load, Isolated: true}, ""},
-		"LoadMany":           {rigConfig{LoadMany: loadMany}, ""},
-		"LoadMany, disabled": {rigConfig{LoadMany: loadMany, Settings: cache.Settings{Disabled: true}}, ""},
+		"Load":               {rigConfig{Load: load}, "ab ab"},
+		"LoadMany":           {rigConfig{LoadMany: loadMany}, "00 ab"}, // A gathered call belongs to no one caller.
+		"LoadMany, disabled": {rigConfig{LoadMany: loadMany, Settings: cache.Settings{Disabled: true}}, "ab ab"},
 	} {
-		ctx, opened := context.WithValue(t.Context(), transactionKey{}, "uncommitted"), open(t, c.config)
+		opened := open(t, c.config)
 		one, err := opened.Get(ctx, "one")
 		must.OK(t, err)
 		many, err := opened.GetMany(ctx, []string{"many"})
 		must.OK(t, err)
-		must.Equal(t, name, one+" "+many["many"], c.want+" "+c.want)
+		must.Equal(t, name, one+" "+many["many"], c.want)
 	}
+}
+
+func TestLoaderThatPeeksGoesWithThatEntry(t *testing.T) {
+	bubble(t, "", func(t *testing.T) {
+		r := newRig(t, rigConfig{})
+		call := r.read("k")
+		r.load().returns("v1")
+		call.gave("v1")
+		top := open(t, rigConfig{Domain: r.domain, Load: func(ctx context.Context, key string, _ *cache.Entry) (string, error) {
+			value, _, _ := r.Peek(ctx, key)
+			return value, nil
+		}})
+		value, receipt, _ := top.Read(t.Context(), "k")
+		must.Equal(t, "the value", value, "v1")
+		r.domain.Invalidate("key:k")
+		must.Equal(t, "it is current", receipt.Current(), false)
+	})
 }

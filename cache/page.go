@@ -40,7 +40,7 @@ func (t *tally) add(other tally) {
 // fetch loads, in one call, those of the keys that are held or have room.
 //
 // It obeys the rule for any load: the clock and the lease are noted before the
-// source is asked, and an entry is kept only if it is still current.
+// source is asked, and an entry is kept only if it has settled and is still current.
 func (w *walker[K, V]) fetch(listed []K, walked bool) (t tally, err error) {
 	keys, spare := make([]K, 0, len(listed)), w.store.spare()
 	for _, key := range listed {
@@ -60,24 +60,27 @@ func (w *walker[K, V]) fetch(listed []K, walked bool) (t tally, err error) {
 	var batch *Batch[K, V]
 	err = w.call(func(ctx context.Context) (err error) {
 		from = w.config.Domain.outset()
-		batch, err = w.loadMany(ctx, slices.Clone(keys))
+		if batch, err = w.loadMany(ctx, slices.Clone(keys)); err == nil {
+			from = w.config.Domain.settle(ctx, from)
+		}
 		return err
 	})
 	if err != nil {
 		return t, err
 	}
+	w.noteClasses(w.config.Tags(keys[0]), batch.of(keys[0]).tags)
 	for _, key := range keys {
 		e := w.newEntry(from, key, w.hash(key), w.config.Tags(key), batch.of(key))
 		e.walked.Store(walked && !e.negative)
-		w.settle(e, &t)
+		w.place(e, &t)
 	}
-	if !from.leased || !w.config.Domain.Leased() {
+	if !from.inTouch || !w.config.Domain.Leased() {
 		return t, errNoLease
 	}
 	return t, nil
 }
 
-func (w *walker[K, V]) settle(e *entry[K, V], t *tally) {
+func (w *walker[K, V]) place(e *entry[K, V], t *tally) {
 	var age time.Duration
 	old, now := w.lookup(e.hash, e.key)
 	if old != nil {

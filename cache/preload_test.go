@@ -32,12 +32,12 @@ func TestPreload(t *testing.T) {
 	bubble(t, "renews ahead of the TTL, in place, with no load for any hit", func(t *testing.T) {
 		s := newSource(10)
 		c := s.preload(t, bulkConfig{Settings: cache.Settings{SoftTTL: time.Second}})
-		_, first, _ := c.Peek(3)
+		_, first, _ := c.Peek(t.Context(), 3)
 		for range (4*ttl + ttl/2 + 10*time.Second) / time.Second {
 			pass(time.Second)
 			must.Equal(t, "held", held(c.Cache, 0, 10), 10)
 		}
-		_, last, _ := c.Peek(3)
+		_, last, _ := c.Peek(t.Context(), 3)
 		must.Equal(t, "the same entry", first == last, true)
 		must.Equal(t, "calls", s.taken(), "[10 10 10 10 10 10 10 10]")
 		must.Equal(t, "stale hits", c.Stats().StaleHits, 0)
@@ -187,7 +187,7 @@ func TestPageThatIsOvertakenStoresNothingStale(t *testing.T) {
 				must.Equal(t, "pages under way", s.taken(), "[1]")
 				s.set(0, 2)
 				overtake(domain, lease, release)
-				if version, _, _ := c.Peek(0); version == 1 {
+				if version, _, _ := c.Peek(t.Context(), 0); version == 1 {
 					t.Fatal("the page's version is in memory")
 				}
 				pass(moment)

@@ -2,16 +2,16 @@ package cache
 
 import "sync/atomic"
 
-// A Receipt says whether the result of a read is still good. A decision made
-// from several reads should check all their receipts after the last read, or it
-// may pair one value from before a change with another from after it.
+// A Receipt says whether the result of a read is still good. If the receipts of several
+// reads in a fanout node's domain are all current after the last read, those results
+// were all true at once. [Domain.View] does that check for a function.
 //
 // A Receipt is one word, free to copy, and safe for concurrent use. It keeps
 // the value it came with in memory.
 type Receipt struct{ basis *basis }
 
 // Current reports whether the domain holds its lease now, held it when the load
-// began, and has seen no invalidation of the result since. Age plays no part.
+// began, hears of every change to the result, and has heard of none since. Age plays no part.
 // It is false for the zero Receipt, which accompanies every error but
 // [ErrNotFound].
 func (r Receipt) Current() bool {
@@ -33,7 +33,7 @@ type basis struct {
 	// the one from before the load. Only later stamps matter.
 	checked atomic.Uint64
 
-	scope *scope // nil if the load began without the lease
+	scope *scope // nil if the result was never current
 	tags  []uint64
 	inner *inner // nil unless the loader read a cache
 }

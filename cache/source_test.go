@@ -141,7 +141,7 @@ func (s *source) preload(t *testing.T, config bulkConfig) *preloaded {
 // holds asserts what memory has for key; zero stands for nothing.
 func (p *preloaded) holds(key, version int) {
 	p.t.Helper()
-	got, _, _ := p.Peek(key)
+	got, _, _ := p.Peek(context.Background(), key)
 	must.Equal(p.t, "the version in memory", got, version)
 }
 

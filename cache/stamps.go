@@ -3,7 +3,7 @@ package cache
 import "sync/atomic"
 
 const (
-	// A mark is one word: the top 16 bits of a hash above a 48-bit stamp, which
+	// A slot is one word: the top 16 bits of a hash above a 48-bit stamp, which
 	// lasts 89 years at 100,000 invalidations a second.
 	stampMask = 1<<48 - 1
 
@@ -29,7 +29,7 @@ type stamps struct {
 // A stampBucket fills one cache line. It keeps its latest hashes apart, and
 // folds those that it has no room for into a floor that applies to every hash.
 type stampBucket struct {
-	marks [7]atomic.Uint64
+	slots [7]atomic.Uint64
 	floor atomic.Uint64
 }
 
@@ -41,7 +41,7 @@ func (s *stamps) bucket(hash uint64) *stampBucket {
 	return &(*buckets)[hash&uint64(s.size-1)]
 }
 
-func sameHash(mark, hash uint64) bool { return (mark^hash)&^stampMask == 0 }
+func sameHash(slot, hash uint64) bool { return (slot^hash)&^stampMask == 0 }
 
 // set records a stamp, which must be no earlier than any before it.
 func (s *stamps) set(hash, stamp uint64) {
@@ -50,22 +50,22 @@ func (s *stamps) set(hash, stamp uint64) {
 	}
 	s.regions[hash%stampRegions].Store(stamp)
 	b := s.bucket(hash)
-	mark := hash&^stampMask | stamp
-	oldest := &b.marks[0]
-	for i := range b.marks {
-		m := &b.marks[i]
+	word := hash&^stampMask | stamp
+	oldest := &b.slots[0]
+	for i := range b.slots {
+		m := &b.slots[i]
 		if sameHash(m.Load(), hash) {
-			m.Store(mark)
+			m.Store(word)
 			return
 		}
 		if m.Load()&stampMask < oldest.Load()&stampMask {
 			oldest = m
 		}
 	}
-	// The floor rises before the mark goes, and readers look at it last, so
+	// The floor rises before the slot is reused, and readers look at it last, so
 	// they find the displaced stamp in one place or the other.
 	b.floor.Store(oldest.Load() & stampMask)
-	oldest.Store(mark)
+	oldest.Store(word)
 }
 
 // after reports whether hash may have a stamp later than clock.
@@ -74,8 +74,8 @@ func (s *stamps) after(hash, clock uint64) bool {
 	if b == nil {
 		return false
 	}
-	for i := range b.marks {
-		if mark := b.marks[i].Load(); sameHash(mark, hash) && mark&stampMask > clock {
+	for i := range b.slots {
+		if slot := b.slots[i].Load(); sameHash(slot, hash) && slot&stampMask > clock {
 			return true
 		}
 	}

@@ -154,7 +154,7 @@ var instruments = []struct {
 }
 
 // observe has provider call stats at each collection, so telemetry costs a read nothing.
-func observe(provider metric.MeterProvider, names []string, stats func() Stats) (metric.Registration, error) {
+func observe(provider metric.MeterProvider, name string, stats func() Stats) (metric.Registration, error) {
 	meter := provider.Meter("github.com/lockstep-cache/lockstep/cache")
 	observables := make([]metric.Observable, len(instruments))
 	for i, in := range instruments {
@@ -170,12 +170,9 @@ func observe(provider metric.MeterProvider, names []string, stats func() Stats) 
 		}
 	}
 	return meter.RegisterCallback(func(_ context.Context, o metric.Observer) error {
-		s := stats()
-		for _, name := range names {
-			attributes := metric.WithAttributes(attribute.String("cache", name))
-			for i, in := range instruments {
-				o.ObserveInt64(observables[i].(metric.Int64Observable), int64(in.read(s)), attributes)
-			}
+		s, attributes := stats(), metric.WithAttributes(attribute.String("cache", name))
+		for i, in := range instruments {
+			o.ObserveInt64(observables[i].(metric.Int64Observable), int64(in.read(s)), attributes)
 		}
 		return nil
 	}, observables...)

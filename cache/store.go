@@ -18,34 +18,34 @@ const (
 	putsPerYield = 16
 )
 
-// A store holds a cache's entries, within its own limit and its room's. It does
-// not judge whether one may be served. A read touches only the index.
+// A store holds a cache's entries, within its own limit and its domain's budget. It does
+// not decide whether one may be served. A read touches only the index.
 type store[K comparable, V any] struct {
 	index    index[K, V]
-	room     *room
-	judge    judge // for the limit on entries
+	budget   *budget
+	policy   evictionPolicy // for the limit on entries
 	settings *Settings
 	puts     atomic.Uint32
 	sweeper  sweeper[K, V]
 
-	// The rest is under the room's lock.
+	// The rest is under the budget's lock.
 	bytes       int64
 	invalidated uint64  // entries that had been invalidated when they left
 	nextDeath   instant // no entry needs sweeping earlier, unless the clock ticks
 	absent      [absentSlots]uint32
 }
 
-func newStore[K comparable, V any](r *room, settings *Settings) *store[K, V] {
-	s := &store[K, V]{room: r, settings: settings, nextDeath: never}
+func newStore[K comparable, V any](shared *budget, settings *Settings) *store[K, V] {
+	s := &store[K, V]{budget: shared, settings: settings, nextDeath: never}
 	s.index.clear()
-	r.enter(s)
+	shared.enter(s)
 	return s
 }
 
-// round is zero while no judge wants to hear of hits.
-func (s *store[K, V]) round() uint32 { return s.judge.round.Load() + s.room.judge.round.Load() }
+// round is zero while no eviction policy wants to hear of hits.
+func (s *store[K, V]) round() uint32 { return s.policy.round.Load() + s.budget.policy.round.Load() }
 
-// touch tells the judges of a hit on e, if that can teach them anything. Once a
+// touch tells the eviction policies of a hit on e, if that can teach them anything. Once a
 // sketch has counted an entry to its limit, further hits are news only after it
 // has aged. So an entry reports maxReports hits in a round, and a round ends
 // when enough new keys have asked for room. A hit on a hot entry writes nothing.
@@ -65,8 +65,8 @@ func (s *store[K, V]) touch(e *entry[K, V]) {
 }
 
 func (s *store[K, V]) report(hash uint64) {
-	s.judge.report(hash)
-	s.room.judge.report(hash)
+	s.policy.report(hash)
+	s.budget.policy.report(hash)
 }
 
 // put stores e, and reports whether it or a later load of its key is now held.
@@ -80,13 +80,13 @@ func (s *store[K, V]) put(e *entry[K, V], asked bool) bool {
 		runtime.Gosched()
 	}
 
-	s.room.mu.Lock()
-	defer s.room.mu.Unlock()
+	s.budget.mu.Lock()
+	defer s.budget.mu.Unlock()
 	old := s.index.find(e.hash)
 	switch {
 	case old != nil && old.began.Load() > e.began.Load():
 		return true
-	case old != nil && s.room.fits(int64(e.bytes)-int64(old.bytes)):
+	case old != nil && s.budget.fits(int64(e.bytes)-int64(old.bytes)):
 		s.retire(old)
 	default:
 		if old != nil {
@@ -107,8 +107,8 @@ func (s *store[K, V]) put(e *entry[K, V], asked bool) bool {
 
 // extend has old count its age from the start of e's load, if old is still held.
 func (s *store[K, V]) extend(old, e *entry[K, V]) bool {
-	s.room.mu.Lock()
-	defer s.room.mu.Unlock()
+	s.budget.mu.Lock()
+	defer s.budget.mu.Unlock()
 	if s.index.find(old.hash) != old {
 		return false
 	}
@@ -119,19 +119,19 @@ func (s *store[K, V]) extend(old, e *entry[K, V]) bool {
 // admit finds room for e, if need be by evicting entries that are worth less.
 func (s *store[K, V]) admit(e *entry[K, V], asked bool) bool {
 	full := func() bool { return s.index.live >= s.settings.MaxEntries }
-	fits := func() bool { return s.room.fits(int64(e.bytes)) }
+	fits := func() bool { return s.budget.fits(int64(e.bytes)) }
 	// The first time an unknown key comes, it gets spare room only and is not
 	// counted. So a flood of them evicts nothing, does not wash out the sketch,
 	// and is the first to go when the room is wanted.
-	if !asked || e.negative && !s.seenAbsent(e.hash) || !s.room.fits(int64(e.bytes)-s.room.bytes.Load()) {
+	if !asked || e.negative && !s.seenAbsent(e.hash) || !s.budget.fits(int64(e.bytes)-s.budget.bytes.Load()) {
 		return !full() && fits()
 	}
 	s.report(e.hash) // counts the miss
-	if full() && !displace(&s.judge, []tenant{s}, e.hash) {
+	if full() && !displace(&s.policy, []evictable{s}, e.hash) {
 		return false
 	}
 	for !fits() {
-		if !displace(&s.room.judge, s.room.tenants, e.hash) {
+		if !displace(&s.budget.policy, s.budget.stores, e.hash) {
 			return false
 		}
 	}
@@ -140,20 +140,20 @@ func (s *store[K, V]) admit(e *entry[K, V], asked bool) bool {
 
 // seenAbsent notes an unknown key, and reports whether it had been noted lately.
 func (s *store[K, V]) seenAbsent(hash uint64) bool {
-	slot, mark := &s.absent[hash%absentSlots], uint32(hash>>32)
-	seen := *slot == mark
-	*slot = mark
+	slot, high := &s.absent[hash%absentSlots], uint32(hash>>32)
+	seen := *slot == high
+	*slot = high
 	return seen
 }
 
 // spare estimates how many more entries fit without evicting any.
 func (s *store[K, V]) spare() int {
-	s.room.mu.Lock()
-	defer s.room.mu.Unlock()
+	s.budget.mu.Lock()
+	defer s.budget.mu.Unlock()
 	n := int64(s.settings.MaxEntries - s.index.live)
-	if limit := s.room.maxBytes.Load(); limit > 0 {
+	if limit := s.budget.maxBytes.Load(); limit > 0 {
 		usual := max(s.bytes/int64(max(s.index.live, 1)), minEntryBytes)
-		n = min(n, (limit-s.room.bytes.Load())/usual)
+		n = min(n, (limit-s.budget.bytes.Load())/usual)
 	}
 	return int(min(n, math.MaxInt32))
 }
@@ -177,14 +177,14 @@ func (s *store[K, V]) retire(e *entry[K, V]) {
 
 func (s *store[K, V]) account(e *entry[K, V], sign int64) {
 	s.bytes += sign * int64(e.bytes)
-	s.room.bytes.Add(sign * int64(e.bytes))
-	s.room.entries.Add(sign)
+	s.budget.bytes.Add(sign * int64(e.bytes))
+	s.budget.entries.Add(sign)
 }
 
 // census returns the number of entries, and of those invalidated so far.
 func (s *store[K, V]) census() (held int, invalidated uint64) {
-	s.room.mu.Lock()
-	defer s.room.mu.Unlock()
+	s.budget.mu.Lock()
+	defer s.budget.mu.Unlock()
 	return s.index.live, s.invalidated
 }
 
@@ -193,11 +193,11 @@ func (s *store[K, V]) close() {
 	defer s.sweeper.mu.Unlock()
 	s.sweeper.ahead = nil
 
-	s.room.mu.Lock()
-	defer s.room.mu.Unlock()
-	s.room.bytes.Add(-s.bytes)
-	s.room.entries.Add(-int64(s.index.live))
+	s.budget.mu.Lock()
+	defer s.budget.mu.Unlock()
+	s.budget.bytes.Add(-s.bytes)
+	s.budget.entries.Add(-int64(s.index.live))
 	s.index.clear()
-	s.judge.close()
-	s.room.leave(s)
+	s.policy.close()
+	s.budget.leave(s)
 }

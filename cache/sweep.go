@@ -43,11 +43,11 @@ func (c *Cache[K, V]) sweep() {
 	defer sw.mu.Unlock()
 	horizon, clock := d.horizon(d.now()), d.clock.Load()
 
-	s.room.mu.Lock()
+	s.budget.mu.Lock()
 	if flushed := c.scope.flushedAfter(sw.clock); flushed || len(sw.ahead) == 0 && (clock != sw.clock || horizon >= s.nextDeath) {
 		sw.ahead, sw.clock, s.nextDeath = s.index.table(), clock, never
 	}
-	s.room.mu.Unlock()
+	s.budget.mu.Unlock()
 
 	next := never
 	for budget := sweepBudget; budget > 0 && len(sw.ahead) > 0; sw.ahead = sw.ahead[1:] {
@@ -68,22 +68,22 @@ func (c *Cache[K, V]) sweep() {
 		sw.ahead = nil // or it would keep a replaced table in memory
 	}
 
-	s.room.mu.Lock()
+	s.budget.mu.Lock()
 	s.nextDeath = min(s.nextDeath, next)
-	s.room.mu.Unlock()
+	s.budget.mu.Unlock()
 }
 
 // bury removes e if it is held and dead, and has the walker bring back one that
 // an invalidation dropped. After a flush the walker starts over by itself.
 func (c *Cache[K, V]) bury(e *entry[K, V], horizon instant) {
 	s := c.store
-	s.room.mu.Lock()
+	s.budget.mu.Lock()
 	invalidated := e.invalidated()
 	dead := s.index.find(e.hash) == e && (invalidated || horizon >= e.expires(s.settings))
 	if dead {
 		s.remove(e)
 	}
-	s.room.mu.Unlock()
+	s.budget.mu.Unlock()
 	if dead && invalidated && c.walker != nil && !c.scope.flushedAfter(e.checked.Load()) {
 		c.walker.want(e.key)
 	}

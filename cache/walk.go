@@ -5,7 +5,11 @@ import (
 	"errors"
 	"math/rand/v2"
 	"slices"
+	"sync"
 	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/base/tags"
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
 )
 
 const (
@@ -20,6 +24,9 @@ const (
 
 	// pageTimeouts is how many load timeouts a page gets. Nobody waits for it.
 	pageTimeouts = 4
+
+	// maxClasses bounds the classes that a walker remembers.
+	maxClasses = 1000
 )
 
 var errNoLease = errors.New("the domain holds no lease")
@@ -32,6 +39,9 @@ type walker[K comparable, V any] struct {
 	inbox[K]
 	pageSize int
 	busy     time.Duration // spent at the source since the last pause
+
+	classes    sync.Map // of its entries' tags, as keys
+	classCount int
 }
 
 func (c *Cache[K, V]) startWalker() {
@@ -47,9 +57,25 @@ func (c *Cache[K, V]) startWalker() {
 }
 
 func (w *walker[K, V]) heard(tag string) {
-	if keyOf := w.config.Preload.KeyOf; keyOf != nil {
+	if tags.IsClass(tag) {
+		if _, concerned := w.classes.Load(tag); concerned {
+			w.startOver()
+		}
+	} else if keyOf := w.config.Preload.KeyOf; keyOf != nil {
 		if key, ok := keyOf(tag); ok {
 			w.want(key)
+		}
+	}
+}
+
+// noteClasses takes the tags of one entry as a sample of all. A class that the sample
+// lacks starts no walk, and sweeps bring back what it drops.
+func (w *walker[K, V]) noteClasses(lists ...[]string) {
+	for _, tag := range slices.Concat(lists...) {
+		if w.classCount < maxClasses {
+			if _, known := w.classes.LoadOrStore(tags.Class(tag), nil); !known {
+				w.classCount++
+			}
 		}
 	}
 }
@@ -82,13 +108,16 @@ func (w *walker[K, V]) walk() bool {
 		after           *K
 		sum             tally
 		began, unbroken = w.now(), w.now()
-		retry           time.Duration
+		retry           = wait.Backoff{Min: minRetry, Max: maxRetry}
 	)
 	for {
 		keys, t, err := w.page(after)
 		if err != nil {
-			retry = w.setBack(err, retry)
-			if !w.pause(w.now().add(retry)) {
+			delay := minRetry
+			if w.setBack(err) {
+				delay = retry.Next()
+			}
+			if !w.pause(w.now().add(delay)) {
 				return false
 			}
 			unbroken = w.now() // An outage is not the TTL's fault.
@@ -101,7 +130,8 @@ func (w *walker[K, V]) walk() bool {
 			w.releaseUnlisted(began)
 			return true
 		}
-		after, retry, w.pageSize = &keys[len(keys)-1], 0, min(w.pageSize+w.pageSize/4, maxBatch)
+		retry.Reset()
+		after, w.pageSize = &keys[len(keys)-1], min(w.pageSize+w.pageSize/4, maxBatch)
 		if !w.pause(w.now().add(w.rest(t))) {
 			return false
 		}
@@ -138,15 +168,16 @@ func (w *walker[K, V]) rest(t tally) time.Duration {
 	return 0
 }
 
-// setBack notes a page's failure, and returns how long to wait.
-func (w *walker[K, V]) setBack(err error, waited time.Duration) time.Duration {
-	if w.busy = 0; errors.Is(err, errNoLease) || w.life.Err() != nil {
-		return minRetry
+// setBack notes a page's failure, and reports whether the source is to blame.
+func (w *walker[K, V]) setBack(err error) bool {
+	w.busy = 0
+	if errors.Is(err, errNoLease) || w.life.Err() != nil {
+		return false
 	}
 	w.counters.add(refreshFailed)
 	w.config.Logger.Warn("cache preload failed and will be tried again", "error", err)
 	w.pageSize = max(w.pageSize/2, minPage)
-	return min(max(2*waited, minRetry), maxRetry)
+	return true
 }
 
 // publish makes a walk's progress known, and logs what an operator must act on.
@@ -234,7 +265,7 @@ func (w *walker[K, V]) reload(wanted []K) {
 			}
 			w.sleep(minRetry)
 		} else if err != nil {
-			w.setBack(err, 0)
+			w.setBack(err)
 			return
 		}
 	}

@@ -35,7 +35,8 @@ type Config struct {
 
 	// Lease is how long the replica may answer from memory without hearing from
 	// Postgres, and so how long Confirm waits for it when it is silent. Replicas
-	// may differ. Zero means 5 s; the least is 100 ms.
+	// may differ. A replica uses five sixths of it, and of its grace, to allow for
+	// clocks that differ in rate. Zero means 5 s; the least is 100 ms.
 	Lease time.Duration
 	// Retention is how long the replica can be away and still keep its caches.
 	// The log is kept for the longest retention in the roster. Zero means
@@ -44,6 +45,10 @@ type Config struct {
 
 	// Witnesses, if set, let the replica serve through an outage of Postgres.
 	Witnesses *Witnesses
+
+	// Journal, if set, keeps chosen changes in force through a failover or a restore
+	// that loses them. Without one, lost changes are only reported, in [Status].
+	Journal Journal
 
 	// Logger, MeterProvider and TracerProvider may be nil, which discards.
 	Logger         *slog.Logger
@@ -130,7 +135,7 @@ func (c Config) queryTimeout() time.Duration {
 	return clamp(c.Lease/3, 1500*time.Millisecond, 5*time.Second)
 }
 
-// quietLimit is how long the bell may be silent before it is tested.
+// quietLimit is how long no notification may come before the listener is tested.
 func (c Config) quietLimit() time.Duration {
 	return clamp(c.Lease/2, 500*time.Millisecond, 10*time.Second)
 }

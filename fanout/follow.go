@@ -2,11 +2,11 @@ package fanout
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/backstop"
+	"github.com/lockstep-cache/lockstep/fanout/internal/confirm"
 )
 
 const (
@@ -15,41 +15,49 @@ const (
 	minBacklog = 1_000
 )
 
-var errEpochChanged = errors.New("the database began a new epoch")
-
-// follower is the sync loop's place in the log and in the roster.
-type follower struct {
-	cursor backstop.Cursor // all that it sees has been applied
-	limit  int
-
-	joined  string  // the epoch of the roster row
-	last    renewal // as the latest heartbeat was answered
-	unacked bool    // the roster row lacks something that has been applied
-}
-
 // follow reads the log, applies it, and only then acknowledges.
 func (s *syncLoop) follow(ctx context.Context) error {
 	began := time.Now()
+	s.notified.Take()
 	batch, err := s.read(ctx)
 	if err != nil {
 		return err
 	}
+	if batch.Cursor.Epoch != s.joined {
+		return confirm.ErrEpochChanged
+	}
 	if len(batch.Tags) > 0 {
-		s.sawChanges(began, time.Now().Add(-batch.Age))
+		s.coalescer.SawChanges(began, time.Now().Add(-batch.Age))
+	}
+	if s.cfg.Journal != nil && hasChanges(batch) {
+		if err := s.cfg.Journal.Follow(ctx, s.conn, batch); err != nil {
+			return fmt.Errorf("read the journal: %w", err)
+		}
 	}
 	s.apply(batch)
-	if s.cursor.Epoch != s.joined {
-		return errEpochChanged
-	}
+	s.tracker.Applied()
 	s.nextRead = s.nextHeartbeat
-	if !s.node.state.hearing() {
-		s.nextRead = time.Now().Add(deafPollEvery)
+	if !s.state.hearing() {
+		s.nextRead = time.Now().Add(pollEvery)
 	}
 	if !s.unacked {
 		return nil
 	}
-	err = s.exec(ctx, `UPDATE lockstep.roster SET applied = $3 WHERE instance = $1 AND epoch = $2`,
-		s.node.instance, s.joined, s.cursor.Snapshot)
+	return s.acknowledge(ctx)
+}
+
+func hasChanges(batch backstop.Batch) bool { return batch.Flush != "" || len(batch.Tags) > 0 }
+
+// acknowledge also makes the rows durable, if this is the node that lockstep.acknowledge picks.
+func (s *syncLoop) acknowledge(ctx context.Context) error {
+	const sql = `SELECT lockstep.acknowledge($1, $2, $3, $4)`
+	var needsBeat bool
+	err := s.conn.QueryRow(ctx, sql, s.instance, s.joined, s.cursor.Snapshot, false).Scan(&needsBeat)
+	if err == nil && needsBeat {
+		if err = s.beat(ctx, s.joined); err == nil {
+			err = s.conn.Exec(ctx, sql, s.instance, s.joined, s.cursor.Snapshot, true)
+		}
+	}
 	if err != nil {
 		return fmt.Errorf("acknowledge: %w", err)
 	}
@@ -61,61 +69,65 @@ func (s *syncLoop) follow(ctx context.Context) error {
 // than try the same for ever. Each failure was followed by a heartbeat that
 // worked, so an outage counts as one at most.
 func (s *syncLoop) read(ctx context.Context) (backstop.Batch, error) {
-	ctx, cancel := context.WithTimeout(ctx, s.node.cfg.queryTimeout())
-	defer cancel()
 	since, skip := s.cursor, s.limit < minBacklog
-	if skip {
+	if skip || since.Epoch != s.joined {
 		since = backstop.Cursor{}
 	}
-	batch, err := backstop.Read(ctx, s.link, since, s.limit)
+	batch, err := backstop.Read(ctx, s.conn, since, s.limit)
 	if err != nil {
 		s.limit /= 4
 		return batch, err
 	}
-	if s.limit = maxBacklog; skip && batch.Cursor.Covers(s.cursor) {
+	s.limit = maxBacklog
+	if skip && batch.Cursor.Covers(s.cursor) {
 		batch.Flush = backstop.CauseBacklog
 	}
 	return batch, nil
 }
 
 func (s *syncLoop) apply(batch backstop.Batch) {
-	n, began := s.node, time.Now()
-	starting := s.cursor.Epoch == ""
+	began, starting := time.Now(), s.cursor.Epoch == ""
+	flush := batch.Flush != "" && batch.Flush != backstop.CauseClass
 	s.cursor = batch.Cursor
+	s.recent.add(batch.Transactions, s.beats)
 	switch {
 	case starting: // nobody has the domain yet
-	case batch.Flush != "":
+	case flush:
 		if batch.Flush == backstop.CauseEpoch {
 			// The pool may still be connected to a former primary. A load that
 			// starts after the flush must not read from there.
-			n.pool.Reset()
+			s.pool.Reset()
 		}
-		n.domain.Flush()
-		n.subscribers.notify(backstop.Everything)
-		n.cfg.Logger.Info("flushed every cache", "cause", batch.Flush, "epoch", batch.Cursor.Epoch)
+		s.domain.Flush()
+		s.subscribers.notify(backstop.Everything)
+		s.cfg.Logger.Info("flushed every cache", "cause", batch.Flush, "epoch", batch.Cursor.Epoch)
 	case len(batch.Tags) > 0:
-		n.domain.Invalidate(batch.Tags...)
-		n.subscribers.notify(batch.Tags...)
+		s.domain.Invalidate(batch.Tags...)
+		s.subscribers.notify(batch.Tags...)
 	}
+	// Whatever changes which watches are lost also logs their classes, so those have just been dropped.
+	s.lease.ReadThrough(batch.Unwatched)
 
-	changed := !starting && (batch.Flush != "" || len(batch.Tags) > 0)
+	changed := !starting && hasChanges(batch)
 	s.unacked = s.unacked || changed
 	var propagation time.Duration
 	if changed {
 		if batch.Age > 0 {
 			propagation = batch.Age + time.Since(began)
 		}
-		n.telemetry.applied(batch, began, propagation)
+		s.telemetry.applied(batch, began, propagation)
 	}
-	n.state.update(func(st *state) {
+	s.state.update(func(st *state) {
 		st.epoch = batch.Cursor.Epoch
-		if changed && batch.Flush != "" {
+		if changed && flush {
 			*st.health.Flushes.byCause()[batch.Flush]++
+		} else if batch.Flush == backstop.CauseClass {
+			st.health.ClassFlushes++
 		}
 		if propagation > 0 {
 			st.health.Propagation = propagation
 		}
-		if st.interrupted && batch.Flush == "" {
+		if st.interrupted && !flush {
 			st.health.CatchUps++
 		}
 		st.interrupted = false

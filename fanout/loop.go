@@ -5,32 +5,63 @@ import (
 	"errors"
 	"time"
 
-	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/lockstep-cache/lockstep/backstop"
+	"github.com/lockstep-cache/lockstep/cache"
+	"github.com/lockstep-cache/lockstep/fanout/internal/confirm"
+	"github.com/lockstep-cache/lockstep/fanout/internal/notify"
+	"github.com/lockstep-cache/lockstep/fanout/internal/session"
+	"github.com/lockstep-cache/lockstep/fanout/internal/witness"
 	"github.com/lockstep-cache/lockstep/internal/base/wait"
 )
 
-// deafPollEvery is how often the log is read while the listener is not working.
-const deafPollEvery = 100 * time.Millisecond
+const (
+	// pollEvery is how often the log is read while the listener is not working.
+	pollEvery = 100 * time.Millisecond
+	// minRetry is the least time between two attempts to reach Postgres.
+	minRetry = 20 * time.Millisecond
+)
 
 // syncLoop does all of a node's talking to Postgres that the promise rests on.
 // It is one goroutine on one connection, so its steps happen in the order written.
 type syncLoop struct {
-	node   *Node
-	dialer dialer
-	link   *link // nil when there is none
+	cfg Config
+	// instance keys the roster row. Two runs that share an ID must not share a
+	// row, or one would acknowledge for the other.
+	instance int64
+	dialer   session.Dialer
 
-	follower
-	confirmer
-	husher
+	// What the loop acts on. Other goroutines use these too.
+	pool        *pgxpool.Pool
+	domain      *cache.Domain
+	lease       *cache.Lease
+	client      *witness.Client
+	server      *witness.Server
+	subscribers *subscribers
+	state       *state
+	telemetry   *telemetry
 
-	nextHeartbeat time.Time
-	nextRead      time.Time
-	ringers       []chan struct{}
-}
+	// What wakes the loop.
+	notified                          wait.Signal // the log may have grown
+	catchUps, renewals, notifications *requests
 
-func newSyncLoop(n *Node, d dialer) *syncLoop {
-	return &syncLoop{node: n, dialer: d, follower: follower{limit: maxBacklog}}
+	conn      *session.Conn // nil when there is none
+	tracker   confirm.Tracker
+	coalescer notify.Coalescer
+
+	enrolled  bool      // the node may have a row in the roster
+	joined    string    // the epoch that the node serves from
+	last      heartbeat // as the latest was answered
+	beats     int64     // how many have been sent
+	countdown countdown
+
+	cursor  backstop.Cursor // all that it sees has been applied
+	limit   int             // of the next read, in rows
+	unacked bool            // the roster row lacks something that has been applied
+	recent  recentChanges
+
+	nextHeartbeat, nextRead time.Time
 }
 
 // first takes the first lease.
@@ -45,138 +76,164 @@ func (s *syncLoop) first(ctx context.Context) (err error) {
 }
 
 func (s *syncLoop) run(ctx context.Context) {
-	retry := backoff{least: 20 * time.Millisecond, most: min(s.node.cfg.heartbeatEvery(), 500*time.Millisecond)}
+	retry := wait.Backoff{Min: minRetry, Max: max(min(s.cfg.heartbeatEvery(), 500*time.Millisecond), minRetry)}
 	timer := time.NewTimer(0)
 	defer timer.Stop()
-	for s.wait(ctx, timer) {
+	for s.awaitWork(ctx, timer) {
+		wasConnected := s.conn != nil
 		err := s.step(ctx)
 		if ctx.Err() != nil {
 			return
 		}
 		s.report(explain(err))
 		if err == nil {
-			retry.reset()
+			retry.Reset()
 			continue
 		}
 		s.nextHeartbeat = time.Time{}
-		if !errors.Is(err, errEpochChanged) {
-			s.node.asker.reached(false)
+		if !errors.Is(err, confirm.ErrEpochChanged) {
+			s.client.Reached(false)
 			s.disconnect()
+			// A connection that had died unnoticed says nothing of the server now.
+			if !wasConnected || errors.Is(err, context.DeadlineExceeded) {
+				s.tracker.Interrupted()
+			}
+			if !wasConnected {
+				s.catchUps.answer(explain(err))
+				s.renewals.answer(explain(err))
+			}
 		}
-		wait.For(ctx, retry.next())
+		s.pause(ctx, retry.Next())
 	}
 }
 
-// wait blocks until there is work, and reports false when the node is closing.
-func (s *syncLoop) wait(ctx context.Context, timer *time.Timer) bool {
-	due := earliest(s.nextHeartbeat, s.nextRead)
-	if s.confirming() {
-		due = earliest(due, s.nextPoll)
+// awaitWork reports false when the node is closing.
+func (s *syncLoop) awaitWork(ctx context.Context, timer *time.Timer) bool {
+	due := wait.Earliest(s.nextHeartbeat, s.nextRead)
+	if at, ok := s.tracker.Due(); ok {
+		due = wait.Earliest(due, at)
 	}
-	if !s.nextRing.IsZero() {
-		due = earliest(due, s.nextRing)
+	if at, ok := s.coalescer.Due(); ok {
+		due = wait.Earliest(due, at)
 	}
 	timer.Reset(time.Until(due))
 	select {
 	case <-ctx.Done():
 	case <-timer.C:
-	case <-s.node.bell:
+	case <-s.notified:
 		s.nextRead = time.Time{}
-	case <-s.node.queue.wake:
-		// The caller's own write is read now, without waiting for its bell.
+	case <-s.tracker.Queue.Joined:
+		// The caller's own write is read now, without waiting for its notification.
 		s.nextRead = time.Time{}
-	case rung := <-s.node.rings:
-		s.ringers = append(s.ringers, rung)
+	case <-s.catchUps.made:
+	case <-s.renewals.made:
+	case <-s.notifications.made:
 	}
 	return ctx.Err() == nil
 }
 
+// pause waits after a failure, but only briefly if a load is waiting for the lease.
+func (s *syncLoop) pause(ctx context.Context, delay time.Duration) {
+	if !wait.For(ctx, minRetry) || s.renewals.take() {
+		return
+	}
+	select {
+	case <-ctx.Done():
+	case <-s.renewals.made:
+	case <-time.After(delay - minRetry):
+	}
+}
+
 // step does whatever is due.
 func (s *syncLoop) step(ctx context.Context) error {
-	if err := s.connect(ctx); err != nil {
+	if err := s.keepUp(ctx); err != nil {
 		return err
 	}
-	now := time.Now()
-	rang := s.node.bell.take()
-	switch {
-	case !now.Before(s.nextHeartbeat):
-		if err := s.renew(ctx); err != nil {
+	needs, err := s.tracker.Step(ctx, s.member(), s.coalescer.Active())
+	if err != nil {
+		return err
+	}
+	if s.notifications.take() || needs.Notify {
+		if err := notify.Send(ctx, s.conn); err != nil {
 			return err
 		}
-	case rang || !now.Before(s.nextRead):
+		s.notifications.answer(nil)
+	}
+	if needs.Read {
 		if err := s.follow(ctx); err != nil {
 			return err
 		}
 	}
-	if err := s.confirm(ctx); err != nil {
+	if needs.Beat {
+		if err := s.beat(ctx, s.joined); err != nil {
+			return err
+		}
+	}
+	// A node with rare heartbeats would otherwise wait a whole lease again and again.
+	if _, waiting := s.tracker.Due(); waiting && s.countdown.overdue() {
+		if err := s.countDown(ctx); err != nil {
+			return err
+		}
+	}
+	return s.coalescer.Step(ctx, s.conn, s.instance)
+}
+
+// keepUp renews the lease or reads the log, if either is due or has been asked for.
+func (s *syncLoop) keepUp(ctx context.Context) error {
+	catchUp, renewal := s.catchUps.take(), s.renewals.take()
+	if err := s.connect(ctx); err != nil {
 		return err
 	}
-	if err := s.hush(ctx); err != nil {
-		return err
+	now := time.Now()
+	read := s.notified.Take() || !now.Before(s.nextRead)
+	var err error
+	if !now.Before(s.nextHeartbeat) || renewal && !s.domain.Leased() {
+		err = s.renew(ctx)
+	} else {
+		if catchUp {
+			var behind bool
+			behind, err = s.tracker.Behind(ctx, s.member())
+			read = read || behind
+		}
+		if read && err == nil {
+			err = s.follow(ctx)
+		}
 	}
-	if len(s.ringers) > 0 {
-		return s.ring(ctx)
+	if err == nil {
+		s.catchUps.answer(nil)
+		s.renewals.answer(nil)
 	}
-	return nil
+	return err
+}
+
+func (s *syncLoop) member() confirm.Member {
+	return confirm.Member{Conn: s.conn, Instance: s.instance, Epoch: s.joined}
 }
 
 func (s *syncLoop) connect(ctx context.Context) (err error) {
-	if s.link != nil {
+	if s.conn != nil {
 		return nil
 	}
-	if s.link, err = s.dialer.dial(ctx); err != nil || s.cursor.Epoch == "" {
+	if s.conn, err = s.dialer.Dial(ctx); err != nil || s.cursor.Epoch == "" {
 		return err
 	}
-	s.node.state.update(func(st *state) {
+	s.state.update(func(st *state) {
 		st.health.Reconnects.Sync++
 		st.interrupted = true
 	})
-	if !time.Now().Before(s.last.leaseEnds) {
+	if !time.Now().Before(s.last.LeaseEnds) {
 		// After an outage this long the pool's connections are likely dead too,
 		// and each would cost a request its timeout.
-		s.node.pool.Reset()
+		s.pool.Reset()
 	}
 	return nil
 }
 
 func (s *syncLoop) disconnect() {
-	if s.link != nil {
-		s.link.close()
+	if s.conn != nil {
+		s.conn.Close()
 	}
-	s.link, s.nextHeartbeat = nil, time.Time{}
-}
-
-// query runs one statement with a deadline, and calls each, unless it is nil,
-// after scanning a row into dest.
-func (s *syncLoop) query(ctx context.Context, sql string, args, dest []any, each func()) error {
-	ctx, cancel := context.WithTimeout(ctx, s.node.cfg.queryTimeout())
-	defer cancel()
-	rows, err := s.link.Query(ctx, sql, args...)
-	if err != nil {
-		return err
-	}
-	_, err = pgx.ForEachRow(rows, dest, func() error {
-		if each != nil {
-			each()
-		}
-		return nil
-	})
-	return err
-}
-
-func (s *syncLoop) exec(ctx context.Context, sql string, args ...any) error {
-	return s.query(ctx, sql, args, nil, nil)
-}
-
-func (s *syncLoop) ring(ctx context.Context) error {
-	if err := s.exec(ctx, `NOTIFY `+channel); err != nil {
-		return err
-	}
-	for _, rung := range s.ringers {
-		close(rung)
-	}
-	s.ringers = nil
-	return nil
+	s.conn, s.nextHeartbeat = nil, time.Time{}
 }
 
 // report publishes the outcome of a step, and logs when it changes.
@@ -185,31 +242,31 @@ func (s *syncLoop) report(err error) {
 	if err != nil {
 		is = err.Error()
 	}
-	s.node.state.update(func(st *state) { was, st.syncError = st.syncError, is })
+	s.state.update(func(st *state) { was, st.syncError = st.syncError, is })
 	switch {
 	case was == "" && is != "":
-		s.node.cfg.Logger.Warn("lost touch with Postgres; caches stop answering when the lease ends, unless witnesses vouch", "error", err)
+		s.cfg.Logger.Warn("lost touch with Postgres; caches stop answering when the lease ends, unless witnesses vouch", "error", err)
 	case was != "" && is == "":
-		s.node.cfg.Logger.Info("back in touch with Postgres")
+		s.cfg.Logger.Info("back in touch with Postgres")
 	case was != is:
-		s.node.cfg.Logger.Debug("still out of touch with Postgres", "error", err)
+		s.cfg.Logger.Debug("still out of touch with Postgres", "error", err)
 	}
 }
 
-// depart marks the roster row as given up, and closes the connection.
+// depart gives up the roster row, and closes the connection.
 func (s *syncLoop) depart(ctx context.Context) (err error) {
 	defer s.disconnect()
-	if s.joined == "" {
+	if !s.enrolled {
 		return nil
 	}
 	// The first attempt may meet a connection that has died unnoticed.
 	for range 2 {
-		if s.link == nil {
-			if s.link, err = s.dialer.dial(ctx); err != nil {
+		if s.conn == nil {
+			if s.conn, err = s.dialer.Dial(ctx); err != nil {
 				return err
 			}
 		}
-		if err = s.exec(ctx, `SELECT FROM lockstep.depart($1)`, s.node.instance); err == nil {
+		if err = s.conn.Exec(ctx, `SELECT lockstep.depart($1)`, s.instance); err == nil {
 			break
 		}
 		s.disconnect()

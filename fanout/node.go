@@ -5,21 +5,21 @@ import (
 	"errors"
 	"fmt"
 	"math/rand/v2"
-	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/lockstep-cache/lockstep/cache"
+	"github.com/lockstep-cache/lockstep/fanout/internal/confirm"
+	"github.com/lockstep-cache/lockstep/fanout/internal/notify"
+	"github.com/lockstep-cache/lockstep/fanout/internal/session"
+	"github.com/lockstep-cache/lockstep/fanout/internal/witness"
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
 	"github.com/lockstep-cache/lockstep/internal/base/witnesslist"
 )
 
 const (
-	syncName     = "lockstep-sync"
-	listenerName = "lockstep-listener"
-
 	startAttempts = 3
 	leaveTimeout  = 2 * time.Second
 )
@@ -28,29 +28,21 @@ const (
 type Node struct {
 	cfg  Config
 	pool *pgxpool.Pool
-	// instance keys the roster row. Two runs that share an ID must not share a
-	// row, or one would acknowledge for the other.
-	instance int64
 
-	domain      *cache.Domain
-	lease       *cache.Lease
-	asker       *asker
-	seat        seat
-	subscribers subscribers
-	telemetry   *telemetry
-	state       state
+	domain        *cache.Domain
+	client        *witness.Client
+	server        *witness.Server
+	confirmations *confirm.Queue
+	feed          feed
+	subscribers   *subscribers
+	telemetry     *telemetry
+	state         *state
+	loop          *syncLoop
 
-	bell      signal // the log may have grown
-	watchLost signal
-	rings     chan chan struct{} // requests to ring the bell, each closed once it has rung
-	queue     confirmQueue
-
-	loop     *syncLoop
-	stop     context.CancelFunc
-	stopped  <-chan struct{}
-	workers  sync.WaitGroup
-	close    func() error
-	logStats atomic.Pointer[logStats]
+	stop    context.CancelFunc
+	stopped <-chan struct{}
+	workers sync.WaitGroup
+	close   func() error
 
 	tablesMu sync.Mutex
 	tables   []func() // each closes a cache
@@ -62,7 +54,7 @@ var errClosed = errors.New("the node is closed")
 // covers only that; the node then runs, and reconnects, until [Node.Close].
 //
 // The node opens two connections of its own with the pool's settings and hooks,
-// and borrows from the pool only for upkeep and for [Node.Roster]. After a failover
+// and borrows from the pool for upkeep, for loads and for [Node.Roster]. After a failover
 // or an outage it resets the pool, so that no loader stays on a former primary.
 // Start refuses a pool that leads to a standby, or that could: see [RequirePrimary].
 func Start(ctx context.Context, pool *pgxpool.Pool, cfg Config) (*Node, error) {
@@ -81,42 +73,66 @@ func start(ctx context.Context, pool *pgxpool.Pool, cfg Config) (*Node, error) {
 	if err != nil {
 		return nil, err
 	}
-	listenDialers, err := listenDialers(pool.Config(), cfg)
+	listenDialers, err := notify.Dialers(pool.Config(), cfg.ListenURL, cfg.queryTimeout())
 	if err != nil {
 		return nil, err
 	}
 	if err := checkPool(ctx, pool); err != nil {
 		return nil, err
 	}
-
-	n := &Node{
-		cfg: cfg, pool: pool, instance: rand.Int64(),
-		bell: newSignal(), watchLost: newSignal(), rings: make(chan chan struct{}), queue: confirmQueue{wake: newSignal()},
-	}
-	n.domain, n.lease = cache.NewLeasedDomain()
-	n.asker = newAsker(n)
-	if url := witnesslist.Canonical(cfg.Address); slices.Contains(cfg.Witnesses.URLs, url) {
-		n.seat.url, n.seat.lastPleas = url, map[int64]plea{}
-	}
-	n.state.health.Listener = ListenerConnecting
-	if n.telemetry, err = newTelemetry(n); err != nil {
-		return nil, err
-	}
-	n.loop = newSyncLoop(n, dialer{config: pool.Config(), name: syncName, timeout: cfg.queryTimeout()})
-	if err := n.loop.first(ctx); err != nil {
-		_ = n.leave() // a row that stays expires by itself
-		return nil, err
-	}
-
 	running, stop := context.WithCancel(context.Background())
-	n.stop, n.stopped = stop, running.Done()
-	n.close = sync.OnceValue(n.shutDown)
-	listener := &listener{node: n, dialers: listenDialers}
+	n, err := assemble(pool, cfg, running.Done())
+	if err == nil {
+		if err = n.loop.first(ctx); err != nil {
+			_ = n.leave() // a row that stays is counted down by the others
+		}
+	}
+	if err != nil {
+		stop()
+		return nil, err
+	}
+
+	n.stop, n.close = stop, sync.OnceValue(n.shutDown)
+	listener := &notify.Listener{
+		Dialers: listenDialers, QuietLimit: cfg.quietLimit(), Notified: n.loop.notified, Send: n.loop.notifications.ask,
+		Report: func(err error, replaced bool) {
+			if n.state.noteListener(err, replaced) {
+				n.loop.notified.Raise() // The loop reads what was missed, and starts or stops polling.
+			}
+		},
+	}
 	n.workers.Go(func() { n.loop.run(running) })
-	n.workers.Go(func() { listener.run(running) })
-	n.workers.Go(func() { n.upkeep(running) })
-	for i := range cfg.Witnesses.URLs {
-		n.workers.Go(func() { n.asker.run(running, i) })
+	n.workers.Go(func() { listener.Run(running) })
+	n.workers.Go(func() { n.client.Run(running) })
+	n.workers.Go(func() { upkeep{cfg, pool, n.telemetry, n.state.watchLost}.run(running) })
+	return n, nil
+}
+
+// assemble makes each part of a node from finished ones, and starts none.
+func assemble(pool *pgxpool.Pool, cfg Config, stopped <-chan struct{}) (n *Node, err error) {
+	instance := rand.Int64()
+	domain, lease := cache.NewLeasedDomain()
+	n = &Node{
+		cfg: cfg, pool: pool, domain: domain, stopped: stopped, subscribers: new(subscribers),
+		confirmations: &confirm.Queue{Joined: wait.NewSignal()},
+		server:        witness.NewServer(cfg.Witnesses.URLs, witnesslist.Canonical(cfg.Address)),
+	}
+	n.client = witness.NewClient(witness.ClientConfig{
+		URLs: cfg.Witnesses.URLs, ID: cfg.ID, Instance: instance, Lease: cfg.Lease,
+		Transport: cfg.Witnesses.Transport, Local: n.server, Carry: lease.Carry, Logger: cfg.Logger,
+	})
+	n.state = &state{cfg: cfg, domain: domain, client: n.client, watchLost: wait.NewSignal(), health: Health{Listener: ListenerConnecting}}
+	n.feed = feed{catchUps: newRequests(stopped), renewals: newRequests(stopped), state: n.state}
+	lease.SetFeed(n.feed)
+	if n.telemetry, err = newTelemetry(cfg, n.state.status); err != nil {
+		return nil, err
+	}
+	n.loop = &syncLoop{
+		cfg: cfg, instance: instance, dialer: session.Dialer{Config: pool.Config(), Name: "lockstep-sync", Timeout: cfg.queryTimeout()},
+		pool: pool, domain: domain, lease: lease, client: n.client, server: n.server,
+		subscribers: n.subscribers, state: n.state, telemetry: n.telemetry,
+		notified: wait.NewSignal(), catchUps: n.feed.catchUps, renewals: n.feed.renewals, notifications: newRequests(stopped),
+		tracker: confirm.Tracker{Queue: n.confirmations}, limit: maxBacklog,
 	}
 	return n, nil
 }
@@ -162,13 +178,21 @@ func (n *Node) adopt(closeTable func()) bool {
 // The node stops serving and vouching first: once the roster says so, writers stop
 // waiting for it, and its successor for its silence.
 func (n *Node) leave() error {
-	n.lease.Release()
-	n.asker.close()
-	n.seat.vacate()
+	n.loop.lease.Release()
+	n.server.Close()
 	n.state.update(func(s *state) {
 		s.leaseEnds, s.health.Listener, s.health.ListenerCause = time.Time{}, ListenerClosed, ""
 	})
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
 	return errors.Join(n.loop.depart(ctx), n.telemetry.close())
+}
+
+// explain adds the likely cause to an error about a missing schema or function.
+func explain(err error) error {
+	const undefinedSchema, undefinedFunction = "3F000", "42883"
+	if session.HasState(err, undefinedSchema, undefinedFunction) {
+		return fmt.Errorf("the lockstep schema is missing or of another release (migrations.Coherence installs it): %w", err)
+	}
+	return err
 }

@@ -2,7 +2,10 @@ package fanout
 
 import (
 	"errors"
+	"net/http"
 	"time"
+
+	"github.com/lockstep-cache/lockstep/fanout/internal/witness"
 )
 
 // A Quorum is a replica's view of its witnesses.
@@ -40,26 +43,26 @@ const (
 	WitnessUnreachable WitnessState = "unreachable" // it gives no valid answer
 )
 
+// VouchPath is where a witness is asked, by POST, below its URL.
+const VouchPath = witness.Path
+
+// Handler answers other replicas' requests for a vouch; mount it at [VouchPath].
+// It needs no authentication in front of it, since requests are signed with a key
+// from Postgres. It makes no query, and every refusal is the same empty 403.
+func (n *Node) Handler() http.Handler { return n.server }
+
 // CutOff reports whether the node serves on vouches and its last attempt to reach
 // Postgres failed. Work that needs Postgres can then be refused at once.
-func (n *Node) CutOff() bool {
-	a := n.asker
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	return a.failing && a.onVouches(time.Now())
-}
+func (n *Node) CutOff() bool { return n.client.CutOff() }
 
-func (a *asker) quorum() *Quorum {
-	cfg := a.node.cfg.Witnesses
+func quorumOf(cfg *Witnesses, client *witness.Client) *Quorum {
 	if len(cfg.URLs) == 0 {
 		return nil
 	}
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	now := time.Now()
-	q := &Quorum{OnVouches: a.onVouches(now), GraceLeft: max(a.graceEnds.Sub(now), 0), Grace: cfg.Grace, Spare: -len(cfg.URLs)/2 - 1}
+	standing := client.Standing()
+	q := &Quorum{OnVouches: standing.OnVouches, GraceLeft: standing.GraceLeft, Grace: cfg.Grace, Spare: -len(cfg.URLs)/2 - 1}
 	for i, url := range cfg.URLs {
-		state, cause := a.stateOf(i, now)
+		state, cause := witnessState(standing, i)
 		if state == WitnessReady || state == WitnessVouching {
 			q.Spare++
 		}
@@ -68,22 +71,22 @@ func (a *asker) quorum() *Quorum {
 	return q
 }
 
-func (a *asker) stateOf(i int, now time.Time) (_ WitnessState, cause string) {
-	switch r, answer := &a.renewal, a.answers[i]; {
-	case !r.graced():
+func witnessState(s witness.Standing, i int) (_ WitnessState, cause string) {
+	switch answer := s.Answers[i]; {
+	case s.Peers == nil:
 		return WitnessAbsent, "the list is not in force on this replica"
-	case !now.Before(a.graceEnds):
+	case s.GraceLeft == 0:
 		return WitnessAbsent, "this replica's grace has ended, so it no longer asks"
-	case errors.Is(answer.err, errRefused):
-		return WitnessRefusing, answer.err.Error()
-	case answer.err != nil:
-		return WitnessUnreachable, answer.err.Error()
-	case answer.given:
+	case errors.Is(answer.Err, witness.ErrRefused):
+		return WitnessRefusing, answer.Err.Error()
+	case answer.Err != nil:
+		return WitnessUnreachable, answer.Err.Error()
+	case answer.Vouched:
 		return WitnessVouching, ""
-	case r.quiet[i] < 0:
+	case !s.Peers[i].Held:
 		return WitnessAbsent, "no replica with this address holds a lease"
-	case r.quiet[i] > 0:
-		return WitnessSettling, "its predecessor did not leave cleanly, and may be vouching for another " + r.quiet[i].Round(time.Second).String()
+	case s.Peers[i].Quiet > 0:
+		return WitnessSettling, "its predecessor did not leave cleanly, and may be vouching for another " + s.Peers[i].Quiet.Round(time.Second).String()
 	}
 	return WitnessReady, ""
 }

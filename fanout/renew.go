@@ -1,139 +1,209 @@
 package fanout
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype/zeronull"
+
+	"github.com/lockstep-cache/lockstep/fanout/internal/confirm"
+	"github.com/lockstep-cache/lockstep/fanout/internal/witness"
 )
 
-// A renewal is the reply to a heartbeat.
-type renewal struct {
-	stamp stamp
-	// All are counted from sent, which is before the heartbeat.
-	sent, leaseEnds, graceEnds time.Time
+// A heartbeat is what lockstep.renew answered.
+type heartbeat struct {
+	witness.Renewal
 
-	// What the fleet uses, and what the node brings into a new epoch.
-	longest, longestOwn time.Duration // lease, with graces and without
-	list                string
+	// With LongestLease, what the fleet uses, and what the node brings into a new epoch.
+	longestGrace time.Duration
+	list         string
 
-	obstacle string // why the node's list is not that one
-	// By witness, and nil without a grace. A negative quiet stands for no holder.
-	keys  [][]byte
-	quiet []time.Duration
-
-	term  int64 // zero unless the node holds its URL
-	heard dbTime
-
-	lostWatches string
+	obstacle string // why the node's own list is not that one
 }
 
-func (r *renewal) graced() bool { return r.keys != nil }
+var errNotEnrolled = errors.New("the roster has no row for this node")
 
 // renew extends the lease. The order is the proof:
 //
-//  1. The heartbeat commits.
-//  2. The log is read and applied.
-//  3. The lease is extended, counting from before 1, and its stamp taken up.
+//  1. The heartbeat commits, durably.
+//  2. DDL is looked for, and the log is read and applied.
+//  3. The lease is extended, counting from before 1, and its expiry taken up.
 //
-// A Confirm that did not see the heartbeat fixed its point before 2, so the lease
-// is used only once its change has been applied. One that did see it waits.
+// A Confirm that did not see the heartbeat took its snapshot before 2, so the lease
+// is used only once that change has been applied. A Confirm that did see it waits.
+//
+// A primary whose synchronous standby has been promoted cannot finish 1. So it grants
+// no lease, and tells no witness the time.
 func (s *syncLoop) renew(ctx context.Context) error {
-	n := s.node
-	r, err := s.heartbeat(ctx)
-	if err == nil && r == nil {
-		if err = s.enrol(ctx); err == nil {
-			r, err = s.heartbeat(ctx)
+	h, err := s.heartbeat(ctx)
+	if errors.Is(err, errNotEnrolled) {
+		if err := s.join(ctx); err != nil {
+			return err
 		}
-		if err == nil && r == nil {
-			err = errEpochChanged
+		if h, err = s.heartbeat(ctx); errors.Is(err, errNotEnrolled) {
+			err = confirm.ErrEpochChanged
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("heartbeat: %w", err)
+		return fmt.Errorf("heartbeat: %w", explainHang(err))
 	}
-	s.heard(r)
+	s.heard(h)
+	if err := s.review(ctx); err != nil {
+		return err
+	}
 	if err := s.follow(ctx); err != nil {
 		return err
 	}
-	n.lease.Renew(r.leaseEnds)
-	n.state.update(func(st *state) { st.leaseEnds = r.leaseEnds })
-	n.asker.renewed(r)
+	s.lease.Renew(h.LeaseEnds)
+	s.state.update(func(st *state) { st.leaseEnds = h.LeaseEnds })
+	s.client.Renewed(&h.Renewal)
+	if h.Peers != nil {
+		s.lease.Retain(h.GraceEnds)
+	}
 	return nil
 }
 
-func (s *syncLoop) enrol(ctx context.Context) error {
-	n, old := s.node, &s.last
-	return s.query(ctx, `SELECT lockstep.enrol($1, $2, $3, $4, $5, $6, $7, nullif($8, ''), nullif($9, '')::uuid, $10, $11, $12)`,
-		[]any{
-			n.instance, n.cfg.ID, n.cfg.Address, n.cfg.Version, n.cfg.Lease, n.cfg.Retention,
-			strings.Join(n.cfg.Witnesses.URLs, " "), n.seat.url, old.stamp.epoch, old.longest, old.longestOwn, old.list,
-		}, []any{&s.joined}, nil)
-}
-
-// heartbeat returns nil if the node has to enrol.
-func (s *syncLoop) heartbeat(ctx context.Context) (*renewal, error) {
+func (s *syncLoop) heartbeat(ctx context.Context) (*heartbeat, error) {
 	if s.joined == "" {
-		return nil, nil
+		return nil, errNotEnrolled
 	}
-	n := s.node
-	health, err := json.Marshal(n.Status().Health)
+	health, err := json.Marshal(s.state.status().Health)
 	if err != nil {
 		return nil, err
 	}
-	var cursor *string
+	var cursor zeronull.Text
 	if s.cursor.Epoch == s.joined {
-		cursor = &s.cursor.Snapshot
+		cursor = zeronull.Text(s.cursor.Snapshot)
 	}
-	term, quietLeft, floor := n.seat.report(s.joined)
+	report := s.server.Report(s.joined)
+	var floor *time.Time
+	if report.Floor != 0 {
+		floor = new(time.UnixMicro(int64(report.Floor)))
+	}
 
-	r := &renewal{sent: time.Now(), stamp: stamp{epoch: s.joined}}
-	var quiet []int64
-	found := false
-	err = s.query(ctx, `SELECT *, lockstep.review_watches(false) FROM lockstep.renew($1, $2, $3, $4, $5, $6, $7, nullif($8::bigint, 0))`,
-		[]any{n.instance, s.joined, cursor, string(health), n.cfg.Witnesses.Grace, term, quietLeft, int64(floor)},
-		[]any{
-			&r.longest, &r.longestOwn, &r.list, (*zeronull.Text)(&r.obstacle),
-			&r.stamp.ends, (*zeronull.Int8)(&r.term), &r.heard, &r.keys, &quiet, (*zeronull.Text)(&r.lostWatches),
-		}, func() { found = true })
-	if err != nil || !found {
+	var (
+		keys  [][]byte
+		held  []bool
+		quiet []int64
+	)
+	h := &heartbeat{Renewal: witness.Renewal{Sent: time.Now(), Expiry: witness.Expiry{Epoch: s.joined}}}
+	s.beats++
+	err = s.conn.QueryRow(ctx, `SELECT * FROM lockstep.renew($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
+		s.instance, s.joined, s.beats, cursor, string(health), s.cfg.Witnesses.Grace, zeronull.Int8(report.Term), report.Quiet, floor,
+	).Scan(&h.LongestLease, &h.longestGrace, &h.list, (*zeronull.Text)(&h.obstacle),
+		&h.Expiry.At, (*zeronull.Int8)(&h.Term), &h.Heard, &keys, &held, &quiet)
+	if errors.Is(err, pgx.ErrNoRows) {
+		return nil, errNotEnrolled
+	} else if err != nil {
 		return nil, err
 	}
-	s.unacked = cursor == nil
-	if r.leaseEnds = r.sent.Add(usable(n.cfg.Lease)); r.graced() {
-		if r.list != strings.Join(n.cfg.Witnesses.URLs, " ") {
-			return nil, errors.New("the table lockstep.witness has been changed by hand")
-		}
-		r.graceEnds = r.sent.Add(usable(n.cfg.Witnesses.Grace))
+	s.unacked = s.unacked || cursor == ""
+	h.LeaseEnds = h.Sent.Add(witness.Usable(s.cfg.Lease))
+	if keys == nil {
+		return h, nil
 	}
-	for _, left := range quiet {
-		r.quiet = append(r.quiet, time.Duration(left)*time.Microsecond)
+	if h.list != s.list() {
+		return nil, errors.New("the table lockstep.witness has been changed by hand")
 	}
-	return r, nil
+	h.GraceEnds = h.Sent.Add(witness.Usable(s.cfg.Witnesses.Grace))
+	for i, key := range keys {
+		h.Peers = append(h.Peers, witness.Peer{Key: key, Held: held[i], Quiet: time.Duration(quiet[i]) * time.Microsecond})
+	}
+	return h, nil
 }
 
-// heard does what need not wait for the log.
-func (s *syncLoop) heard(r *renewal) {
-	n, was := s.node, s.last
-	s.last, s.nextHeartbeat = *r, r.sent.Add(n.cfg.heartbeatEvery())
-	n.asker.reached(true)
-	if n.seat.url != "" {
-		n.seat.take(r, slices.Index(n.cfg.Witnesses.URLs, n.seat.url))
-	}
-	n.state.update(func(st *state) { st.longest, st.health.WitnessProblem = r.longestOwn, r.obstacle })
-	n.noteLostWatches(r.lostWatches)
+// list is the node's own list of witnesses, as lockstep.witness_list would spell it.
+func (s *syncLoop) list() string { return strings.Join(s.cfg.Witnesses.URLs, " ") }
 
-	switch log := n.cfg.Logger; {
-	case r.obstacle != "" && r.obstacle != was.obstacle:
-		log.Warn("this replica's list of witnesses is not in force, so it will not serve through an outage", "cause", r.obstacle)
-	case r.graced() && !was.graced():
-		log.Info("the witnesses are in force", "witness", r.term != 0)
-	case r.graced() && r.term == 0 && was.term != 0:
-		log.Warn("another process has taken over this witness's URL", "url", n.seat.url)
+// heard does what need not wait for the log.
+func (s *syncLoop) heard(h *heartbeat) {
+	was := s.last
+	s.last, s.nextHeartbeat = *h, h.Sent.Add(s.cfg.heartbeatEvery())
+	s.client.Reached(true)
+	s.server.Hear(&h.Renewal)
+	s.state.update(func(st *state) { st.longestLease, st.health.WitnessProblem = h.LongestLease, h.obstacle })
+
+	switch log := s.cfg.Logger; {
+	case h.obstacle != "" && h.obstacle != was.obstacle:
+		log.Warn("this replica's list of witnesses is not in force, so it will not serve through an outage", "cause", h.obstacle)
+	case h.Peers != nil && was.Peers == nil:
+		log.Info("the witnesses are in force", "witness", h.Term != 0)
+	case h.Peers != nil && h.Term == 0 && was.Term != 0:
+		log.Warn("another process has taken over this witness's URL", "url", s.server.URL())
 	}
+}
+
+// beat commits durably, and so makes durable all that had committed before.
+func (s *syncLoop) beat(ctx context.Context, epoch string) error {
+	var written bool
+	s.beats++
+	err := s.conn.QueryRow(ctx, `SELECT lockstep.write_beat($1, $2, $3)`, s.instance, epoch, s.beats).Scan(&written)
+	if err != nil {
+		return fmt.Errorf("make changes durable: %w", explainHang(err))
+	}
+	if !written {
+		return confirm.ErrEpochChanged // or the row has gone; either way the node has to enrol
+	}
+	s.tracker.Durable()
+	return nil
+}
+
+func explainHang(err error) error {
+	if errors.Is(err, context.DeadlineExceeded) {
+		return fmt.Errorf("%w (a commit also hangs while Postgres waits for a synchronous standby)", err)
+	}
+	return err
+}
+
+// review is the part of a renewal that has to follow the heartbeat's commit: the search
+// for DDL. It also counts down, and fetches what the status shows.
+func (s *syncLoop) review(ctx context.Context) error {
+	var (
+		lostWatches zeronull.Text
+		lost        []LostChange
+		count       int
+	)
+	err := s.conn.QueryRow(ctx, `
+		SELECT lockstep.review_watches(), (SELECT count(*) FROM lockstep.lost_change WHERE accepted_at IS NULL),
+		       (SELECT json_agg(l) FROM (SELECT logged_at, tags FROM lockstep.lost_change WHERE accepted_at IS NULL
+		                                 ORDER BY logged_at DESC LIMIT $1) l)`, maxLostInStatus).Scan(&lostWatches, &count, &lost)
+	if err != nil {
+		return fmt.Errorf("look for DDL: %w", err)
+	}
+	s.state.update(func(st *state) { st.lost, st.health.LostChanges = lost, count })
+	s.state.noteLostWatches(string(lostWatches))
+	return s.countDown(ctx)
+}
+
+// countDownEvery is the pace of countdowns while a confirmation waits.
+const countDownEvery = 200 * time.Millisecond
+
+// A countdown is the versions that lockstep.count_down last returned, and when.
+type countdown struct {
+	versions string
+	at       time.Time
+}
+
+func (c countdown) overdue() bool { return time.Since(c.at) > countDownEvery }
+
+// countDown lends the fleet this node's monotonic clock. The time is measured from the
+// last reply to this request, and so is never more than has passed in the database.
+func (s *syncLoop) countDown(ctx context.Context) error {
+	var elapsed time.Duration
+	if s.countdown.versions != "" {
+		elapsed = time.Since(s.countdown.at)
+	}
+	var versions string
+	err := s.conn.QueryRow(ctx, `SELECT lockstep.count_down($1, $2, $3)`, s.joined, cmp.Or(s.countdown.versions, "{}"), elapsed).Scan(&versions)
+	if err != nil {
+		return fmt.Errorf("count down: %w", err)
+	}
+	s.countdown = countdown{versions, time.Now()}
+	return nil
 }

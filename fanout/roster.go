@@ -7,6 +7,8 @@ import (
 	"time"
 
 	"github.com/jackc/pgx/v5"
+
+	"github.com/lockstep-cache/lockstep/fanout/internal/session"
 )
 
 // A Replica is one running node, as the roster has it.
@@ -14,17 +16,18 @@ type Replica struct {
 	ID      string `json:"id"`
 	Address string `json:"address"`
 	Version string `json:"version"`
-	// Self marks the node that was asked.
-	Self      bool          `json:"self"`
-	JoinedAt  time.Time     `json:"joined_at"`
-	Lease     time.Duration `json:"lease_ns"`
+	// Self is set for the node that was asked.
+	Self     bool          `json:"self"`
+	JoinedAt time.Time     `json:"joined_at"`
+	Lease    time.Duration `json:"lease_ns"`
+	// LeaseLeft and GraceLeft are upper bounds, which fall in steps of a heartbeat.
 	LeaseLeft time.Duration `json:"lease_left_ns"`
 	// GraceLeft is zero for a replica without a grace.
 	GraceLeft time.Duration `json:"grace_left_ns,omitempty"`
-	// Silent marks one whose lease has ended, and that may be serving on vouches.
+	// Silent is set for a replica whose lease has ended, and that may be serving on vouches.
 	// Confirm waits for it until the witnesses refuse it or its grace ends.
 	Silent bool `json:"silent,omitempty"`
-	// Witness marks the holder of a listed URL.
+	// Witness is set for the holder of a listed URL.
 	Witness bool `json:"witness,omitempty"`
 	// Lag is the age of the oldest change that the replica has not acknowledged,
 	// or zero if it is in step.
@@ -37,8 +40,8 @@ type Replica struct {
 // that was killed stays until Confirm would pass it, beside any successor with its ID.
 func (n *Node) Roster(ctx context.Context) ([]Replica, error) {
 	var replicas []Replica
-	err := borrow(ctx, n.pool, nodeSettings, func(db borrowed) error {
-		rows, err := db.Query(ctx, rosterSQL, n.instance)
+	err := session.Borrow(ctx, n.pool, session.NodeSettings, func(db session.Borrowed) error {
+		rows, err := db.Query(ctx, rosterSQL, n.loop.instance)
 		if err == nil {
 			replicas, err = pgx.CollectRows(rows, scanReplica)
 		}
@@ -51,11 +54,11 @@ func (n *Node) Roster(ctx context.Context) ([]Replica, error) {
 }
 
 const rosterSQL = `
-	SELECT r.id, address, version, r.instance = $1, joined_at, own_lease, greatest(lease_left, 0) * 1000,
-	       CASE WHEN lease > own_lease THEN grace_left * 1000 ELSE 0 END, lease_left <= 0, term IS NOT NULL,
+	SELECT r.id, address, version, r.instance = $1, joined_at, lease, h.lease_left * 1000,
+	       CASE WHEN grace IS NULL THEN 0 ELSE h.grace_left * 1000 END, h.lease_left = 0, term IS NOT NULL,
 	       greatest(clock_timestamp() - (SELECT min(logged_at) FROM lockstep.log_since(applied)), '0'), health
-	FROM lockstep.current_epoch e, lockstep.debts(e) d JOIN lockstep.roster r USING (instance)
-	WHERE lease_left > 0 OR NOT lockstep.refused(d.epoch, d.stamp)
+	FROM lockstep.current_epoch e, lockstep.leaseholders(e) h JOIN lockstep.roster r USING (instance)
+	WHERE h.lease_left > 0 OR NOT lockstep.refused(h.epoch, h.expiry)
 	ORDER BY r.id, joined_at`
 
 func scanReplica(row pgx.CollectableRow) (Replica, error) {

@@ -1,11 +1,16 @@
 package fanout
 
 import (
+	"errors"
+	"slices"
 	"sync"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/backstop"
 	"github.com/lockstep-cache/lockstep/cache"
+	"github.com/lockstep-cache/lockstep/fanout/internal/notify"
+	"github.com/lockstep-cache/lockstep/fanout/internal/witness"
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
 )
 
 // ListenerState says whether notifications reach a replica. In any state but
@@ -15,8 +20,8 @@ type ListenerState string
 // The states of the listener.
 const (
 	ListenerConnecting ListenerState = "connecting" // the node has just started
-	ListenerListening  ListenerState = "listening"  // it has heard the bell
-	ListenerSilent     ListenerState = "silent"     // it connected, but the bell was rung and not heard
+	ListenerListening  ListenerState = "listening"  // a notification has reached it
+	ListenerSilent     ListenerState = "silent"     // it connected, but a notification was sent and did not arrive
 	ListenerDown       ListenerState = "down"       // its connection failed or cannot be made
 	ListenerClosed     ListenerState = "closed"     // the node is closed
 )
@@ -34,14 +39,20 @@ type Health struct {
 	// caches were kept.
 	CatchUps int64   `json:"catch_ups"`
 	Flushes  Flushes `json:"flushes"`
+	// ClassFlushes counts how often only the tags of some classes were flushed, as after
+	// TRUNCATE or DDL on a watched table.
+	ClassFlushes int64 `json:"class_flushes"`
 	// Caches is the memory of the node's domain, and how its preloading stands.
 	Caches cache.Usage `json:"caches"`
 	// WitnessProblem says why the replica's list of witnesses, or its lack of one,
 	// is not the fleet's. It then has no grace, and is no witness.
 	WitnessProblem string `json:"witness_problem,omitempty"`
-	// LostWatches names the watched tables whose writes may go unseen. While there
-	// are any, every Confirm flushes every cache.
+	// LostWatches names the watched tables whose writes may go unseen. Caches keep
+	// nothing with their tags meanwhile, and read through.
 	LostWatches string `json:"lost_watches,omitempty"`
+	// LostChanges counts the transactions that a crash, a failover or a restore has taken
+	// back, until SELECT lockstep.accept_lost_changes() is run.
+	LostChanges int `json:"lost_changes,omitempty"`
 }
 
 // Reconnects counts how often each of a node's two connections was replaced.
@@ -80,32 +91,42 @@ type Status struct {
 	SyncError string `json:"sync_error,omitempty"`
 	// Quorum is nil without a list of witnesses.
 	Quorum *Quorum `json:"quorum,omitempty"`
+	// Lost has the latest hundred of the changes that [Health.LostChanges] counts.
+	Lost []LostChange `json:"lost,omitempty"`
 	Health
 }
 
 // Status returns the node's state, from memory.
-func (n *Node) Status() Status {
-	s, usage, quorum := &n.state, n.domain.Usage(), n.asker.quorum()
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	s.health.Caches = usage
-	left := max(time.Until(s.leaseEnds), 0)
-	return Status{
-		ID: n.cfg.ID, Address: n.cfg.Address, Version: n.cfg.Version,
-		Leased: left > 0 || quorum != nil && quorum.OnVouches, Lease: n.cfg.Lease, LeaseLeft: left,
-		Epoch: s.epoch, SyncError: s.syncError, Quorum: quorum, Health: s.health,
-	}
-}
+func (n *Node) Status() Status { return n.state.status() }
 
 // state is what a node's goroutines publish to each other and to Status.
 type state struct {
-	mu          sync.Mutex
-	health      Health
-	leaseEnds   time.Time
-	longest     time.Duration // lease in the fleet, without a grace
-	epoch       string
-	syncError   string
-	interrupted bool // a connection has been replaced since the log was last read
+	cfg       Config
+	domain    *cache.Domain
+	client    *witness.Client
+	watchLost wait.Signal
+
+	mu           sync.Mutex
+	health       Health
+	lost         []LostChange
+	leaseEnds    time.Time
+	longestLease time.Duration // in the fleet
+	epoch        string
+	syncError    string
+	interrupted  bool // a connection has been replaced since the log was last read
+}
+
+func (s *state) status() Status {
+	usage, quorum := s.domain.Usage(), quorumOf(s.cfg.Witnesses, s.client)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.health.Caches = usage
+	left := max(wait.Left(time.Now(), s.leaseEnds), 0)
+	return Status{
+		ID: s.cfg.ID, Address: s.cfg.Address, Version: s.cfg.Version,
+		Leased: left > 0 || quorum != nil && quorum.OnVouches, Lease: s.cfg.Lease, LeaseLeft: left,
+		Epoch: s.epoch, SyncError: s.syncError, Quorum: quorum, Lost: slices.Clone(s.lost), Health: s.health,
+	}
 }
 
 func (s *state) update(change func(*state)) {
@@ -120,8 +141,64 @@ func (s *state) hearing() bool {
 	return s.health.Listener == ListenerListening
 }
 
+// outOfTouch returns why the sync loop's last step failed, or "".
+func (s *state) outOfTouch() string {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.syncError
+}
+
+func (s *state) joined() (epoch string) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.epoch
+}
+
 func (s *state) leases() (ownEnds time.Time, longest time.Duration) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return s.leaseEnds, s.longest
+	return s.leaseEnds, s.longestLease
+}
+
+// noteListener takes what the listener reports, and says whether its state has changed.
+func (s *state) noteListener(err error, replaced bool) (changed bool) {
+	is, cause := ListenerListening, ""
+	if errors.Is(err, notify.ErrSilent) {
+		is, cause = ListenerSilent, err.Error()
+	} else if err != nil {
+		is, cause = ListenerDown, err.Error()
+	}
+	var was ListenerState
+	s.update(func(s *state) {
+		was, s.health.Listener, s.health.ListenerCause = s.health.Listener, is, cause
+		if replaced {
+			s.health.Reconnects.Listener++
+			s.interrupted = true
+		}
+	})
+	switch {
+	case was == is:
+	case err != nil:
+		s.cfg.Logger.Warn("the listener is not working; polling the log instead", "state", is, "cause", cause)
+	case was != ListenerConnecting:
+		s.cfg.Logger.Info("the listener is working again")
+	}
+	return was != is
+}
+
+// noteLostWatches takes what lockstep.review_watches returned.
+func (s *state) noteLostWatches(lost string) {
+	var was string
+	s.update(func(s *state) { was, s.health.LostWatches = s.health.LostWatches, lost })
+	if lost != "" {
+		s.watchLost.Raise()
+	}
+	switch {
+	case lost == was:
+	case lost != "":
+		s.cfg.Logger.Error("writes to a watched table may go unseen, so caches read it through; "+
+			"as its owner, call lockstep.watch again, or lockstep.unwatch", "cause", lost)
+	default:
+		s.cfg.Logger.Info("no watch is lost any more")
+	}
 }

@@ -3,14 +3,17 @@ package fanout
 import (
 	"cmp"
 	"context"
-	"crypto/sha256"
 	"errors"
 	"fmt"
 	"strings"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/lockstep-cache/lockstep/cache"
+	"github.com/lockstep-cache/lockstep/fanout/internal/session"
+	"github.com/lockstep-cache/lockstep/fanout/internal/table"
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
 )
 
 // A Table describes a cache of one table's rows, by key, for [CacheTable].
@@ -45,11 +48,11 @@ type Table[K comparable, V any] struct {
 //
 // Postgres compares the keys and works out their tags, so the cache is right under
 // every spelling that finds a row, such as a uuid in capitals, and for rows that do
-// not exist yet. A key that its column cannot hold is [cache.ErrNotFound]. A type
-// for which that cannot be done is refused here.
+// not exist yet. A key that its column's type cannot hold is [cache.ErrNotFound]. A type
+// for which that cannot be done is refused here, and so is a table under row security.
 //
-// The first call for a table and a key needs the rights of lockstep.watch, and waits
-// for open writes to the table. Later ones need neither.
+// The first call for a table and a key needs the table's owner, and waits for open
+// writes to the table, without holding up others. Later ones need neither.
 func CacheTable[K comparable, V any](ctx context.Context, n *Node, t Table[K, V]) (*cache.Cache[K, V], error) {
 	c, err := cacheTable(ctx, n, t)
 	if err != nil {
@@ -62,31 +65,33 @@ func cacheTable[K comparable, V any](ctx context.Context, n *Node, t Table[K, V]
 	if t.Scan == nil {
 		return nil, errors.New("Table.Scan is required; pgx.RowTo and pgx.RowToStructByName fit")
 	}
-	s := &tableSource[K, V]{node: n, scan: t.Scan}
-	err := borrow(ctx, n.pool, textFormats, func(db borrowed) (err error) {
-		if s.key, err = describeKey[K](ctx, db, t.Name, t.Key); err != nil {
-			return err
-		}
-		s.writeSQL(t.Columns)
-		if err := s.try(ctx, db); err != nil {
-			return err
-		}
-		// Under a name of its own, it disturbs no other watch, and is missed
-		// when another table takes this one's place.
-		template := s.prefix + "{hash{" + strings.Join(t.Key, "}{") + "}}"
-		name := fmt.Sprintf("key_%.8x", sha256.Sum256([]byte(template)))
-		return db.QueryRow(ctx, `SELECT lockstep.watch_as($1, $2::regclass, $3)`, name, s.key.table, template).Scan(nil)
+	var source *table.Source[K, V]
+	err := session.Borrow(ctx, n.pool, session.TextFormats, func(db session.Borrowed) (err error) {
+		source, err = table.Open[K](ctx, db, t.Name, t.Key, t.Columns, t.Scan)
+		return err
 	})
+	if err == nil {
+		err = n.watch(ctx, source.Watch)
+	}
 	if err != nil {
 		return nil, err
 	}
 
 	cfg := cache.Config[K, V]{
-		Name: s.key.table + "(" + strings.Join(t.Key, ",") + ")", Domain: n.domain, Settings: t.Settings,
-		LoadMany: s.load, Size: t.Size, Logger: n.cfg.Logger, MeterProvider: n.cfg.MeterProvider,
+		Name: source.Table() + "(" + strings.Join(t.Key, ",") + ")", Domain: n.domain, Settings: t.Settings,
+		Size: t.Size, Logger: n.cfg.Logger, MeterProvider: n.cfg.MeterProvider,
+		LoadMany: func(ctx context.Context, keys []K, b *cache.Batch[K, V]) error {
+			return n.borrow(ctx, func(db session.Borrowed) error { return source.Load(ctx, db, keys, b) })
+		},
 	}
 	if t.Preload {
-		cfg.Preload = &cache.Preload[K]{List: s.list}
+		cfg.Preload = &cache.Preload[K]{List: func(ctx context.Context, after *K, limit int) (keys []K, err error) {
+			err = n.borrow(ctx, func(db session.Borrowed) (err error) {
+				keys, err = source.List(ctx, db, after, limit)
+				return err
+			})
+			return keys, err
+		}}
 		if n.domain.Usage().MaxBytes == 0 {
 			cfg.MaxEntries = cmp.Or(cfg.MaxEntries, 1_000_000)
 		}
@@ -100,4 +105,23 @@ func cacheTable[K comparable, V any](ctx context.Context, n *Node, t Table[K, V]
 		return nil, errClosed
 	}
 	return c, nil
+}
+
+// giveWay ends a wait for a table's lock, since every writer would queue behind that wait.
+const giveWay = session.TextFormats + `, pg_catalog.set_config('lock_timeout', '100ms', true)`
+
+// watch runs a call of lockstep.watch until it has got its locks.
+func (n *Node) watch(ctx context.Context, call func(context.Context, session.Borrowed) error) error {
+	const lockTimeout, deadlock = "55P03", "40P01"
+	for retry := (wait.Backoff{Min: 200 * time.Millisecond, Max: 2 * time.Second}); ; {
+		err := session.Borrow(ctx, n.pool, giveWay, func(db session.Borrowed) error { return call(ctx, db) })
+		switch {
+		case err == nil:
+			return n.CatchUp(ctx) // A new watch flushes its tags, which must not cost the first loads.
+		case !session.HasState(err, lockTimeout, deadlock):
+			return err
+		case !wait.For(ctx, retry.Next()):
+			return fmt.Errorf("waiting for open transactions that have written to the table: %w", context.Cause(ctx))
+		}
+	}
 }

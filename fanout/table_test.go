@@ -1,10 +1,12 @@
 package fanout_test
 
 import (
+	"crypto/rand"
 	"database/sql"
 	"errors"
 	"fmt"
 	"net/netip"
+	"strings"
 	"testing"
 	"time"
 
@@ -26,11 +28,17 @@ type site struct {
 	url  string
 	pool *pgxpool.Pool
 	node *fanout.Node
+	// replicating, where a test sets it, writes under session_replication_role = replica.
+	replicating *pgxpool.Pool
 }
 
 func newSite(t *testing.T) *site {
 	t.Parallel()
-	s := &site{T: t, url: pgtest.Database(t)}
+	return siteAt(t, pgtest.Database(t))
+}
+
+func siteAt(t *testing.T, url string) *site {
+	s := &site{T: t, url: url}
 	s.pool = pgtest.Pool(t, s.url)
 	must.OK(t, migrations.Coherence(t.Context(), s.pool))
 	s.node = s.start()
@@ -97,7 +105,7 @@ func lives[K comparable](s *site, columns, stored string, key K, names ...string
 	s.change(`SET LOCAL TimeZone = 'Asia/Kolkata'; SET LOCAL DateStyle = German; SET LOCAL bytea_output = escape;
 		INSERT INTO ` + table + ` VALUES (` + stored + `, 'first')`)
 	want(s, c, key, "first")
-	if _, _, held := c.Peek(key); !held {
+	if _, _, held := c.Peek(s.Context(), key); !held {
 		s.Fatalf("%v is not kept", key)
 	}
 	s.change(`UPDATE ` + table + ` SET value = 'second'`)
@@ -177,6 +185,95 @@ func TestBadKeysSpoilNoOthers(t *testing.T) {
 	must.Contain(t, fmt.Sprint(err), "cannot scan NULL")
 }
 
+func TestTypesThatChange(t *testing.T) {
+	s := newSite(t)
+	s.change(`CREATE TYPE e AS ENUM ('a'); CREATE DOMAIN d AS text CONSTRAINT short CHECK (length(VALUE) < 2); CREATE DOMAIN loose AS text;
+		CREATE TABLE t (e e, d d, loose loose, value text); INSERT INTO t (loose, value) VALUES ('there', 'first');
+		ALTER DOMAIN loose ADD CHECK (length(VALUE) < 2) NOT VALID`)
+	byEnum, byDomain := declare(s, values[string]("t", "e")), declare(s, values[string]("t", "d"))
+	want(s, declare(s, values[string]("t", "loose")), "there", "first")
+	want(s, byEnum, "b", absent)
+	want(s, byDomain, "bb", absent)
+	s.change(`ALTER TYPE e ADD VALUE 'b'; ALTER DOMAIN d DROP CONSTRAINT short`)
+	s.change(`INSERT INTO t (e, d, value) VALUES ('b', 'bb', 'new')`)
+	want(s, byEnum, "b", "new")
+	want(s, byDomain, "bb", "new")
+}
+
+func TestRowThatCannotBeSentIsAnError(t *testing.T) {
+	s := newSite(t)
+	s.change(`CREATE TABLE t (k int, value text); INSERT INTO t VALUES (1, '€'), (2, 'plain')`)
+	s.pool = pgtest.Pool(t, s.url+"&client_encoding=LATIN1")
+	s.node = s.start()
+	c := declare(s, values[int]("t", "k"))
+	if _, err := c.GetMany(t.Context(), []int{1, 2}); err == nil || errors.Is(err, cache.ErrNotFound) {
+		t.Errorf("got %v, want the error of the encoding", err)
+	}
+	want(s, c, 2, "plain")
+}
+
+func TestRowSecurity(t *testing.T) {
+	s := newSite(t)
+	s.change(`CREATE TABLE t (k int, value text); INSERT INTO t VALUES (1, 'first'); ALTER TABLE t ENABLE ROW LEVEL SECURITY`)
+	c := declare(s, values[int]("t", "k")) // The owner is exempt.
+	want(s, c, 1, "first")
+	s.change(`ALTER TABLE t FORCE ROW LEVEL SECURITY`)
+	want(s, c, 1, absent)
+	s.change(`CREATE POLICY tenant ON t USING (current_setting('app.tenant', true) IS NULL)`)
+	_, err := c.Get(t.Context(), 1)
+	must.Contain(t, fmt.Sprint(err), "row-level security applies")
+	refused(s, values[int]("t", "k"), "Make the tenant's column part of Table.Key")
+}
+
+// The role stops bypassing row security, which is no change to the table.
+func TestRowSecurityThatBeginsToApply(t *testing.T) {
+	s := newSite(t)
+	admin, role := pgtest.Pool(t, pgtest.Superuser(t, s.url)), "reader_"+strings.ToLower(rand.Text())
+	pgtest.Exec(t, admin, `CREATE ROLE `+role+` LOGIN BYPASSRLS PASSWORD 'reader'`)
+	s.change(`CREATE TABLE t (k int, value text, secret text); INSERT INTO t VALUES (1, 'first'); ALTER TABLE t ENABLE ROW LEVEL SECURITY;
+		GRANT USAGE ON SCHEMA lockstep TO ` + role + `; GRANT SELECT (k, value) ON t TO ` + role + `;
+		GRANT SELECT, INSERT, UPDATE, DELETE ON ALL TABLES IN SCHEMA lockstep TO ` + role)
+	owners := s.pool
+	s.pool = pgtest.Pool(t, s.url+"&user="+role+"&password=reader")
+	s.node = s.start()
+	_, err := fanout.CacheTable(t.Context(), s.node, values[int]("t", "k"))
+	_, advice, _ := strings.Cut(fmt.Sprint(err), "As that role, run: ")
+	advice, _, _ = strings.Cut(advice, " (SQLSTATE")
+	pgtest.Exec(t, owners, advice)
+
+	c := declare(s, values[int]("t", "k"))
+	for range 4 { // until it no longer searches the catalog each time
+		want(s, c, 1, "first")
+		s.change(`SELECT`)
+	}
+	pgtest.Exec(t, admin, `ALTER ROLE `+role+` NOBYPASSRLS`)
+	s.change(`SELECT`)
+	want(s, c, 1, absent)
+}
+
+func TestFirstDeclarationHoldsUpNoWriter(t *testing.T) {
+	s := newSite(t)
+	s.change(`CREATE TABLE t (k int, value text)`)
+	open := pgtest.Begin(t, s.pool, `INSERT INTO t VALUES (1, 'open')`)
+	declared := make(chan error, 1)
+	go func() {
+		_, err := fanout.CacheTable(t.Context(), s.node, values[int]("t", "k"))
+		declared <- err
+	}()
+	pgtest.Until(t, s.pool, `EXISTS (SELECT FROM pg_locks WHERE relation = 't'::regclass AND NOT granted)`)
+	pgtest.Exec(t, s.pool, `SET LOCAL lock_timeout = '20s'; INSERT INTO t VALUES (2, 'other')`)
+	must.OK(t, open.Commit(t.Context()))
+	must.OK(t, <-declared)
+}
+
+func TestVirtualColumnIsRefused(t *testing.T) {
+	s := newSite(t)
+	s.change(`CREATE TABLE t (n int, k int GENERATED ALWAYS AS (n + 1) STORED, value text)`)
+	// Before Postgres 18 only the catalog can say so.
+	pgtest.Exec(t, pgtest.Pool(t, pgtest.Superuser(t, s.url)), `UPDATE pg_attribute SET attgenerated = 'v' WHERE attrelid = 't'::regclass AND attname = 'k'`)
+	refused(s, values[int]("t", "k"), "is a virtual generated column")
+}
+
 func refused[K comparable](s *site, t fanout.Table[K, string], why string) {
 	s.Helper()
 	_, err := fanout.CacheTable(s.Context(), s.node, t)
@@ -219,7 +316,7 @@ func TestTableOfStructsIsPreloadedAndClosesWithItsNode(t *testing.T) {
 		INSERT INTO "My Shop".prices SELECT n, n % 3, n FROM generate_series(1, 10500) n`)
 	prices := declare(s, fanout.Table[key, price]{Name: `"My Shop".prices`, Key: []string{"shop", "sku"}, Scan: pgx.RowToStructByName[price], Preload: true})
 	must.Eventually(t, "every row is preloaded", func() bool { return s.node.Status().Caches.Preloaded == 10_500 })
-	got, _, _ := prices.Peek(key{1, "4"})
+	got, _, _ := prices.Peek(t.Context(), key{1, "4"})
 	must.Equal(t, "the price", got, price{1, "4       ", 4})
 
 	must.OK(t, s.node.Close())

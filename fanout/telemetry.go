@@ -3,6 +3,7 @@ package fanout
 import (
 	"context"
 	"errors"
+	"sync/atomic"
 	"time"
 
 	"go.opentelemetry.io/otel/attribute"
@@ -26,11 +27,18 @@ type telemetry struct {
 	confirm     metric.Float64Histogram
 	pruned      metric.Int64Counter
 	observer    metric.Registration
+	logStats    atomic.Pointer[logStats]
 }
 
-func newTelemetry(n *Node) (*telemetry, error) {
-	meter := n.cfg.MeterProvider.Meter(scope)
-	t := &telemetry{replica: attribute.String("lockstep.replica", n.cfg.ID), tracer: n.cfg.TracerProvider.Tracer(scope)}
+// logStats is what upkeep last measured, kept so that collecting metrics makes no query.
+type logStats struct {
+	rows, bytes int64
+	queueUse    float64
+}
+
+func newTelemetry(cfg Config, status func() Status) (*telemetry, error) {
+	meter := cfg.MeterProvider.Meter(scope)
+	t := &telemetry{replica: attribute.String("lockstep.replica", cfg.ID), tracer: cfg.TracerProvider.Tracer(scope)}
 	var errs [4]error
 	t.propagation, errs[0] = meter.Float64Histogram("lockstep.fanout.propagation.duration", metric.WithUnit("s"),
 		metric.WithDescription("Time from writing a change to applying it here, for the oldest of each batch."), latencyBuckets)
@@ -41,12 +49,12 @@ func newTelemetry(n *Node) (*telemetry, error) {
 	if errs[2] == nil {
 		t.pruned.Add(context.Background(), 0) // A series that starts at zero shows its first increase.
 	}
-	t.observer, errs[3] = observe(meter, n)
+	t.observer, errs[3] = t.observe(meter, status)
 	return t, errors.Join(errs[:]...)
 }
 
 // observe registers the instruments that are read from the node at collection.
-func observe(meter metric.Meter, n *Node) (metric.Registration, error) {
+func (t *telemetry) observe(meter metric.Meter, read func() Status) (metric.Registration, error) {
 	var (
 		all  []metric.Observable
 		errs []error
@@ -62,15 +70,17 @@ func observe(meter metric.Meter, n *Node) (metric.Registration, error) {
 		return c
 	}
 	var (
-		leaseLeft  = gauge("lockstep.fanout.lease.remaining", "s", "Time until the lease ends.")
-		listening  = gauge("lockstep.fanout.listener.up", "", "1 while notifications reach this replica.")
-		lostWatch  = gauge("lockstep.fanout.watch.lost", "", "1 while writes to a watched table may go unseen.")
-		reconnects = counter("lockstep.fanout.reconnects", "Connections replaced, by connection.")
-		catchUps   = counter("lockstep.fanout.catch_ups", "Reconnects after which the caches were kept.")
-		flushes    = counter("lockstep.fanout.flushes", "Times that every cache was emptied, by cause.")
-		logRows    = gauge("lockstep.backstop.log.rows", "{row}", "Rows in the invalidation log.")
-		logBytes   = gauge("lockstep.backstop.log.size", "By", "Size of the invalidation log and its index.")
-		queueUse   = gauge("lockstep.fanout.notify_queue.usage", "1", "Fraction of Postgres's NOTIFY queue in use.")
+		leaseLeft    = gauge("lockstep.fanout.lease.remaining", "s", "Time until the lease ends.")
+		listening    = gauge("lockstep.fanout.listener.up", "", "1 while notifications reach this replica.")
+		lostWatch    = gauge("lockstep.fanout.watch.lost", "", "1 while writes to a watched table may go unseen.")
+		lost         = gauge("lockstep.fanout.lost_changes", "{transaction}", "Changes that a failover or a restore lost, until they are accepted.")
+		reconnects   = counter("lockstep.fanout.reconnects", "Connections replaced, by connection.")
+		catchUps     = counter("lockstep.fanout.catch_ups", "Reconnects after which the caches were kept.")
+		flushes      = counter("lockstep.fanout.flushes", "Times that every cache was emptied, by cause.")
+		classFlushes = counter("lockstep.fanout.class_flushes", "Times that only the tags of some classes were flushed.")
+		logRows      = gauge("lockstep.backstop.log.rows", "{row}", "Rows in the invalidation log.")
+		logBytes     = gauge("lockstep.backstop.log.size", "By", "Size of the invalidation log and its index.")
+		queueUse     = gauge("lockstep.fanout.notify_queue.usage", "1", "Fraction of Postgres's NOTIFY queue in use.")
 
 		onVouches = gauge("lockstep.fanout.on_vouches", "", "1 while the witnesses carry this replica without a lease.")
 		graceLeft = gauge("lockstep.fanout.grace.remaining", "s", "Time for which they still could.")
@@ -88,7 +98,7 @@ func observe(meter metric.Meter, n *Node) (metric.Registration, error) {
 		return nil, err
 	}
 	return meter.RegisterCallback(func(_ context.Context, o metric.Observer) error {
-		status := n.Status()
+		status := read()
 		o.ObserveFloat64(memory, float64(status.Caches.Bytes))
 		o.ObserveFloat64(maxMemory, float64(status.Caches.MaxBytes))
 		o.ObserveFloat64(preloading, oneIf(status.Caches.Preloading))
@@ -100,6 +110,8 @@ func observe(meter metric.Meter, n *Node) (metric.Registration, error) {
 		o.ObserveInt64(reconnects, status.Reconnects.Sync, label("connection", "sync"))
 		o.ObserveInt64(reconnects, status.Reconnects.Listener, label("connection", "listener"))
 		o.ObserveFloat64(lostWatch, oneIf(status.LostWatches != ""))
+		o.ObserveFloat64(lost, float64(status.LostChanges))
+		o.ObserveInt64(classFlushes, status.ClassFlushes)
 		o.ObserveInt64(catchUps, status.CatchUps)
 		for cause, count := range status.Flushes.byCause() {
 			o.ObserveInt64(flushes, *count, label("cause", string(cause)))
@@ -112,7 +124,7 @@ func observe(meter metric.Meter, n *Node) (metric.Registration, error) {
 				o.ObserveFloat64(witnesses, 1, label("witness", w.URL), label("state", string(w.State)))
 			}
 		}
-		if stats := n.logStats.Load(); stats != nil {
+		if stats := t.logStats.Load(); stats != nil {
 			o.ObserveFloat64(logRows, float64(stats.rows))
 			o.ObserveFloat64(logBytes, float64(stats.bytes))
 			o.ObserveFloat64(queueUse, stats.queueUse)

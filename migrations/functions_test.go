@@ -27,8 +27,9 @@ func TestEachFunctionIsDefinedOnce(t *testing.T) {
 			if other, twice := definedIn[function]; twice && other != name {
 				t.Errorf("%s is defined in %s and in %s", function, other, name)
 			}
-			// oidc_digest generates stored columns, and so is part of their table.
-			if !isFunctionFile && function != "lockstep_iam.oidc_digest" {
+			// A step may have helpers that it drops again. oidc_digest generates stored columns, and so is part of their table.
+			_, dropped, _ := strings.Cut(string(sql), "\nDROP FUNCTION")
+			if !isFunctionFile && !strings.Contains(dropped, function) && function != "lockstep_iam.oidc_digest" {
 				t.Errorf("%s is defined in the numbered step %s", function, name)
 			}
 			definedIn[function] = name

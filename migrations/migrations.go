@@ -43,7 +43,7 @@ var (
 var (
 	coherence = schema{
 		name: "lockstep", files: files, steps: "coherence", revision: 1,
-		functions: []string{"epoch", "notify", "log", "roster", "witnesses", "confirm", "trigger", "watch", "ddl"},
+		functions: []string{"epoch", "notify", "log", "durability", "roster", "witnesses", "confirm", "trigger", "watch", "ddl"},
 	}
 	connections = schema{name: "lockstep_credential", files: files, steps: "connections"}
 	frontend    = schema{name: "lockstep_iam", files: files, steps: "frontend", revision: 1, functions: []string{"iam"}}

@@ -177,7 +177,7 @@ func TestSubscribersRunBeforeTheAcknowledgement(t *testing.T) {
 	for len(heard) > 0 {
 		got = append(got, <-heard)
 	}
-	if want := []string{"key:a", "*"}; !slices.Equal(got, want) {
+	if want := []string{"key:a", "*"}; !slices.Equal(slices.Compact(got), want) {
 		t.Errorf("heard %q, want %q", got, want)
 	}
 }

@@ -29,7 +29,13 @@ func TestDDLFlushes(t *testing.T) {
 		"triggers off and on": {``, `ALTER TABLE keys DISABLE TRIGGER USER; DELETE FROM keys; ALTER TABLE keys ENABLE TRIGGER USER`, revoked},
 		"DETACH":              {partition, `ALTER TABLE keys DETACH PARTITION first`, revoked},
 		"DROP of a partition": {partition, `DROP TABLE first`, revoked},
-		"a new parent":        {``, `CREATE TABLE parent (id text); ALTER TABLE keys INHERIT parent; DELETE FROM parent`, revoked},
+		"row security":        {``, `ALTER TABLE keys ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY`, revoked},
+		"a policy altered": {`ALTER TABLE keys ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY; CREATE POLICY p ON keys USING (true)`,
+			`ALTER POLICY p ON keys USING (false)`, revoked},
+		"an enum's value renamed": {`CREATE TYPE e AS ENUM ('old'); ALTER TABLE keys ALTER value TYPE e USING value::e`,
+			`ALTER TYPE e RENAME VALUE 'old' TO 'new'`, "new"},
+		"unwatch, a bulk load, watch": {``, `SELECT lockstep.unwatch('keys'); DELETE FROM keys; SELECT lockstep.watch('keys', 'key:{id}')`, revoked},
+		"a new parent":                {``, `CREATE TABLE parent (id text); ALTER TABLE keys INHERIT parent; DELETE FROM parent`, revoked},
 	} {
 		for by, cfg := range map[string]fanout.Config{"a heartbeat": brief, "Confirm": steady, "CALL": brief} {
 			t.Run(name+"/"+by, func(t *testing.T) {
@@ -44,9 +50,7 @@ func TestDDLFlushes(t *testing.T) {
 				case "Confirm":
 					r.confirm()
 				case "CALL":
-					if _, err := f.db.Exec(t.Context(), call); err != nil {
-						must.Contain(t, err.Error(), "the watch on public.keys is lost: it has no triggers")
-					}
+					f.exec(call)
 				default:
 					must.Within(f, patience, "the change is noticed", func() bool { return r.get("a") == c.want })
 				}
@@ -56,26 +60,48 @@ func TestDDLFlushes(t *testing.T) {
 	}
 }
 
-func TestHarmlessDDLFlushesNothing(t *testing.T) {
+// 1. DDL changes what a read returns. 2. A load reads that. 3. The DDL is undone before any node has looked.
+func TestDDLThatIsUndone(t *testing.T) {
+	t.Parallel()
+	const columns = `ALTER TABLE keys RENAME value TO spare; ALTER TABLE keys RENAME next TO value; ALTER TABLE keys RENAME spare TO next`
+	const tables = `ALTER TABLE keys RENAME TO spare; ALTER TABLE other RENAME TO keys; ALTER TABLE spare RENAME TO other`
+	for name, c := range map[string]struct{ before, do, undo string }{
+		"columns swapped": {`ALTER TABLE keys ADD next text DEFAULT 'new'`, columns, columns},
+		"tables swapped":  {`CREATE TABLE other (LIKE keys)`, tables, tables},
+		"row security":    {`ALTER TABLE keys FORCE ROW LEVEL SECURITY`, `ALTER TABLE keys ENABLE ROW LEVEL SECURITY`, `ALTER TABLE keys DISABLE ROW LEVEL SECURITY`},
+		"an enum": {`CREATE TYPE e AS ENUM ('old'); ALTER TABLE keys ALTER value TYPE e USING value::e`,
+			`ALTER TYPE e RENAME VALUE 'old' TO 'new'`, `ALTER TYPE e RENAME VALUE 'new' TO 'old'`},
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := newFleet(t)
+			f.exec(c.before + `; INSERT INTO keys VALUES ('c', 'old')`)
+			r := f.direct(steady)
+			f.exec(c.do)
+			r.loaded.Store(new(func() { f.exec(c.undo) }))
+			must.Equal(t, "the load saw the DDL", r.get("c") != "old", true)
+			r.confirm()
+			r.want("c", "old")
+		})
+	}
+}
+
+func TestHarmlessDDLAndOtherTablesFlushNothing(t *testing.T) {
 	f := newFleet(t)
 	r := f.direct(steady)
 	for _, sql := range []string{
-		`CREATE INDEX ON keys (value)`, `VACUUM (ANALYZE, FREEZE) keys`, `GRANT SELECT ON keys TO PUBLIC`,
-		`ALTER TABLE keys SET (fillfactor = 50), ALTER value SET NOT NULL, ALTER value SET DEFAULT ''`,
+		`CREATE INDEX ON keys (value)`, `VACUUM (ANALYZE, FREEZE) keys`, `COMMENT ON TABLE keys IS 'secret'`,
 		`CREATE TABLE other (id text REFERENCES keys); SELECT lockstep.watch('other', 'other:{id}')`,
 		`SELECT lockstep.watch('keys', 'key:{id}'), lockstep.watch_as('second', 'keys', 'second:{id}')`,
+		`TRUNCATE other`, `ALTER TABLE other ADD more text`, `ALTER TABLE other DISABLE TRIGGER USER`,
 	} {
 		f.exec(sql)
 		r.confirm()
-		r.wantFlushes(fanout.Flushes{})
+		r.wantKept("a")
 	}
-	f.exec(`TRUNCATE other`)
-	must.Within(f, patience, "TRUNCATE flushes", func() bool { return r.Status().Flushes.Requested > 0 })
-	r.confirm()
-	r.wantFlushes(fanout.Flushes{Requested: 1})
+	r.wantFlushes(fanout.Flushes{})
 }
 
-func TestLostWatchIsReportedAndFailsClosed(t *testing.T) {
+func TestLostWatchIsReportedAndReadThrough(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct{ loss, cause, cure string }{
 		"watched again": {swap, "it has no triggers", `SELECT lockstep.watch('keys', 'key:{id}')`},
@@ -91,13 +117,13 @@ func TestLostWatchIsReportedAndFailsClosed(t *testing.T) {
 			must.Eventually(t, "the log has it", func() bool { return strings.Contains(logs.String(), "the watch on public.keys is lost: "+c.cause) })
 			must.Contain(t, r.Status().LostWatches, c.cause)
 			r.confirm()
-			r.warm("a")
+			r.get("a")
 			f.exec(`UPDATE keys SET value = 'unseen'`)
-			r.confirm()
-			r.want("a", "unseen")
+			r.want("a", "unseen") // with no confirmation
 
 			f.exec(c.cure)
 			must.Eventually(t, "the status is clear", func() bool { return r.Status().LostWatches == "" })
+			r.warm("a")
 		})
 	}
 }
@@ -107,12 +133,37 @@ func TestWatchFollowsANewChild(t *testing.T) {
 	r := f.direct(brief)
 	f.exec(`CREATE TABLE child () INHERITS (keys)`)
 	f.exec(call)
-	flushes := r.Status().Flushes
+	must.Eventually(t, "the watch is mended", func() bool { r.get("a"); return r.inMemory("a") })
 	r.want("c", revoked)
 	f.exec(`INSERT INTO child VALUES ('c', 'new')`)
 	r.confirm()
 	r.want("c", "new")
-	r.wantFlushes(flushes)
+	r.wantKept("a")
+}
+
+// ENABLE TRIGGER USER, as after a bulk load, also takes the triggers' modes.
+func TestTriggersGetTheirModesBack(t *testing.T) {
+	f := newFleet(t)
+	r := f.direct(brief)
+	f.exec(`ALTER TABLE keys DISABLE TRIGGER USER; ALTER TABLE keys ENABLE TRIGGER USER`)
+	r.confirm()
+	r.warm("a")
+	pgtest.Exec(t, pgtest.Pool(t, pgtest.Superuser(t, f.url)+"&session_replication_role=replica"), `DELETE FROM keys WHERE id = 'a'`)
+	r.confirm()
+	r.want("a", revoked)
+}
+
+// 1. A watch is lost. 2. The replica's lease ends. 3. A write is confirmed with no replica to wait for.
+func TestCallWithALostWatchAndNoLease(t *testing.T) {
+	f := newFleet(t)
+	r := f.linked(brief)
+	r.link.Cut()
+	r.awaitLease(false)
+	f.exec(`ALTER TABLE keys DISABLE TRIGGER USER; DELETE FROM keys WHERE id = 'a'`)
+	f.exec(call)
+	r.link.Heal()
+	r.awaitLease(true)
+	r.want("a", revoked)
 }
 
 // Noticing DDL must never make a heartbeat wait for a user's transaction.
@@ -131,7 +182,7 @@ func TestOpenTransactionsHoldUpNoReview(t *testing.T) {
 func TestConfirmNoticesDDLOnTablesThatItHasNotMet(t *testing.T) {
 	f := newFleet(t)
 	r := f.direct(steady)
-	for i, ddl := range []string{
+	for _, ddl := range []string{
 		`CREATE TABLE later (id int); SELECT lockstep.watch('later', 'later:{id}'); ALTER TABLE later ADD more text`,
 		`DROP TABLE later`,
 		`CREATE TABLE later (id int)`,
@@ -140,7 +191,8 @@ func TestConfirmNoticesDDLOnTablesThatItHasNotMet(t *testing.T) {
 			r.confirm()
 		}
 		f.exec(ddl)
+		before := pgtest.Value[int](t, f.db, `SELECT count(*) FROM lockstep.log`)
 		r.confirm()
-		r.wantFlushes(fanout.Flushes{Requested: int64(i + 1)})
+		must.Equal(t, "flushes logged after "+ddl, pgtest.Value[int](t, f.db, `SELECT count(*) FROM lockstep.log`)-before, 1)
 	}
 }

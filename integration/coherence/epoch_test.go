@@ -203,7 +203,7 @@ func TestHoldRunsFromTheFirstArrival(t *testing.T) {
 	copied := fleetAt(t, pgtest.Database(t))
 	copied.exec(`DELETE FROM lockstep.epoch`)
 	must.OK(t, copied.direct(brief).Close())
-	copied.exec(`UPDATE lockstep.epoch SET began_at = began_at - '1 h'::interval, arrived_at = arrived_at - '1 h'::interval`)
+	copied.exec(`DELETE FROM lockstep.hold`)
 
 	var target atomic.Pointer[fleet]
 	target.Store(former)

@@ -10,10 +10,11 @@ import (
 
 	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
+	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
-// A flaw is one of fanout/model's: the order of events that needs a rule, and the
+// A flaw is one of the Spin model's: the order of events that needs a rule, and the
 // change to the source that leaves the rule out.
 type flaw struct {
 	name       string
@@ -24,9 +25,10 @@ type flaw struct {
 }
 
 const (
-	rules        = "fanout/rules.go"
-	witnessesSQL = "migrations/coherence/00005_witnesses.sql"
-	confirmSQL   = "migrations/coherence/00006_confirm.sql"
+	rules        = "fanout/internal/witness/rules.go"
+	rosterSQL    = "migrations/functions/roster.sql"
+	witnessesSQL = "migrations/functions/witnesses.sql"
+	confirmSQL   = "migrations/functions/confirm.sql"
 
 	// shortGrace is for flaws that show only once a grace has ended.
 	shortGrace = 4 * time.Second
@@ -34,7 +36,7 @@ const (
 
 var flaws = []flaw{{
 	name: "a floor is published while vouches still run",
-	file: rules, rule: "pendingFloor{w.floor, w.owed}", left: "pendingFloor{w.floor, time.Time{}}",
+	file: rules, rule: "pendingFloor{v.floor, v.vouchesEnd}", left: "pendingFloor{v.floor, time.Time{}}",
 	play: func(p *panel, writer *replica) {
 		r := p.reader()
 		r.link.Cut()
@@ -43,7 +45,7 @@ var flaws = []flaw{{
 	},
 }, {
 	name: "the floor is the time of a heartbeat that the witness never hears",
-	file: witnessesSQL, rule: "greatest(floor, my_floor)", left: "lockstep.micros(clock_timestamp())",
+	file: rosterSQL, rule: "greatest(floor, my_floor)", left: "clock_timestamp()",
 	play: func(p *panel, writer *replica) {
 		r := p.reader()
 		// Each of its heartbeats commits only once it has given up on the reply.
@@ -56,11 +58,11 @@ var flaws = []flaw{{
 	},
 }, {
 	name: "a restarted witness forgets its predecessor's vouches",
-	file: rules, rule: "witness{owed: now.Add(longest)}", left: "witness{}",
+	file: rules, rule: "voucher{vouchesEnd: now.Add(longest)}", left: "voucher{}",
 	play: func(p *panel, writer *replica) {
 		r := p.reader()
 		p.cut(r, p.witnesses[0], p.witnesses[1])
-		p.until(`max(floor) > max(stamp) FILTER (WHERE id <> 'w2' AND id <> 'writer') FROM lockstep.roster`) // One more floor would pass them.
+		p.until(`max(floor) > max(expires_at) FILTER (WHERE id <> 'w2' AND id <> 'writer') FROM lockstep.roster`) // One more floor would pass them.
 		p.witnesses[0].link.Heal()
 		must.OK(p, p.witnesses[0].Close())
 		p.startCold(p.db, p.config("successor", p.urls[0]))
@@ -68,11 +70,11 @@ var flaws = []flaw{{
 	},
 }, {
 	name: "a process vouches although Postgres has not made it a witness", grace: shortGrace,
-	file: rules, rule: "if s.epoch != w.epoch ||", left: `if w.epoch == "" { return asked }; if s.epoch != w.epoch ||`,
+	file: rules, rule: "if e.Epoch != v.epoch ||", left: `if v.epoch == "" { return asked }; if e.Epoch != v.epoch ||`,
 	play: func(p *panel, writer *replica) { p.replace(writer) },
 }, {
 	name: "a witness vouches for another epoch",
-	file: rules, rule: "s.epoch != w.epoch || s.ends <= w.floor", left: "s.epoch == w.epoch && s.ends <= w.floor",
+	file: rules, rule: "e.Epoch != v.epoch || e.At <= v.floor", left: "e.Epoch == v.epoch && e.At <= v.floor",
 	play: func(p *panel, writer *replica) {
 		r := p.reader()
 		r.link.Cut()
@@ -80,8 +82,8 @@ var flaws = []flaw{{
 		p.wantPassed(writer, r)
 	},
 }, {
-	name: "a reader shows a stamp before it has applied the log",
-	file: "fanout/renew.go", rule: "s.heard(r)", left: "s.heard(r); n.asker.renewed(r)",
+	name: "a reader shows an expiry before it has applied the log",
+	file: "fanout/renew.go", rule: "s.heard(h)", left: "s.heard(h); s.client.Renewed(&h.Renewal)",
 	play: func(p *panel, writer *replica) {
 		role, pool := p.role()
 		r := p.start(pool, p.config("reader", ""))
@@ -90,7 +92,7 @@ var flaws = []flaw{{
 	},
 }, {
 	name: "the grace never ends", grace: shortGrace,
-	file: "fanout/renew.go", rule: "r.sent.Add(usable(n.cfg.Witnesses.Grace))", left: "r.sent.Add(time.Hour)",
+	file: "fanout/renew.go", rule: "h.Sent.Add(witness.Usable(s.cfg.Witnesses.Grace))", left: "h.Sent.Add(time.Hour)",
 	play: func(p *panel, writer *replica) {
 		r := p.reader()
 		p.cut(append(p.witnesses, r)...)
@@ -106,7 +108,7 @@ var flaws = []flaw{{
 	},
 }, {
 	name: "a new epoch waits for no witness",
-	file: confirmSQL, rule: "WHEN lockstep.refused(", left: "WHEN d.instance IS NULL OR lockstep.refused(",
+	file: confirmSQL, rule: "WHEN lockstep.refused(", left: "WHEN h.instance IS NULL OR lockstep.refused(",
 	play: func(p *panel, writer *replica) {
 		r := p.reader()
 		p.cut(r, p.witnesses[0], p.witnesses[1])
@@ -115,7 +117,7 @@ var flaws = []flaw{{
 	},
 }, {
 	name: "a successor takes its silent predecessor for dead",
-	file: confirmSQL, rule: "w.quiet_until <= clock_timestamp()", left: "true",
+	file: confirmSQL, rule: "w.quiet_left = '0'", left: "true",
 	play: func(p *panel, writer *replica) {
 		r := p.reader()
 		p.cut(r, p.witnesses[0], p.witnesses[1])
@@ -125,10 +127,23 @@ var flaws = []flaw{{
 	},
 }, {
 	name: "a witness vouches beyond its own grace", grace: shortGrace,
-	file: rules, rule: " || !now.Before(w.graceEnds)", left: "",
+	file: rules, rule: " || wait.Left(now, v.graceEnds) <= 0", left: "",
 	play: func(p *panel, writer *replica) {
 		p.witnesses[0].link.Cut()
 		p.replace(writer)
+	},
+}, {
+	name: "a witness that has only enrolled is taken to have left the epoch before",
+	file: witnessesSQL, rule: "IF w.holder IS NOT NULL AND NOT", left: "IF NOT FOUND AND w.holder IS NOT NULL AND NOT",
+	play: func(p *panel, writer *replica) {
+		r := p.reader()
+		p.cut(r, p.witnesses[0], p.witnesses[1])
+		enrolled := pgtest.Value[int64](p, p.db, `SELECT holder FROM lockstep.witness WHERE url = 'http://w0'`)
+		p.exec(newEpoch)
+		// As if its link had come back for that one statement.
+		p.exec(`SELECT lockstep.enrol($1, 'w0', '', '', '1 s', '1 min', lockstep.witness_list(), 'http://w0', NULL, NULL, NULL, '', false)`, enrolled)
+		p.successor(0)
+		p.wantHeldUp(writer, r, 6)
 	},
 }}
 

@@ -131,7 +131,7 @@ func (f *fleet) startCold(pool *pgxpool.Pool, cfg fanout.Config) *replica {
 		Settings: cache.Settings{TTL: time.Hour, NegativeTTL: time.Hour, LoadTimeout: patience},
 		Tags:     func(id string) []string { return []string{"key:" + id} },
 		Load: func(ctx context.Context, id string, _ *cache.Entry) (value string, err error) {
-			err = pool.QueryRow(ctx, `SELECT value FROM keys WHERE id = $1`, id).Scan(&value)
+			err = node.QueryRow(ctx, `SELECT value::text FROM keys WHERE id = $1`, id).Scan(&value)
 			if hook := r.loaded.Swap(nil); hook != nil {
 				(*hook)()
 			}
@@ -161,7 +161,7 @@ func (r *replica) awaitLease(held bool) {
 }
 
 func (r *replica) inMemory(id string) bool {
-	_, _, ok := r.keys.Peek(id)
+	_, _, ok := r.keys.Peek(r.f.Context(), id)
 	return ok
 }
 
@@ -196,7 +196,7 @@ func (r *replica) want(id, want string) {
 // wantDropped is the check for a replica that cannot load.
 func (r *replica) wantDropped(id string) {
 	r.f.Helper()
-	if value, _, ok := r.keys.Peek(id); ok {
+	if value, _, ok := r.keys.Peek(r.f.Context(), id); ok {
 		r.f.Fatalf("%s is still served from memory, as %q", id, value)
 	}
 }

@@ -17,12 +17,12 @@ import (
 
 func TestKilledListener(t *testing.T) {
 	f := newFleet(t)
-	bell := faultlink.New(t, f.url)
+	listening := faultlink.New(t, f.url)
 	cfg := steady
-	cfg.ListenURL = bell.URL()
+	cfg.ListenURL = listening.URL()
 	writer, other := f.direct(steady), f.direct(cfg)
 
-	bell.Cut()
+	listening.Cut()
 	if status := other.awaitListener(fanout.ListenerDown); status.ListenerCause == "" || !status.Leased {
 		t.Errorf("want a cause and a lease, got %+v", status)
 	}
@@ -32,7 +32,7 @@ func TestKilledListener(t *testing.T) {
 		other.want("a", value)
 	}
 
-	bell.Heal()
+	listening.Heal()
 	other.awaitListener(fanout.ListenerListening)
 	must.Within(f, patience, "the catch-up is counted", func() bool { return other.Status().CatchUps == 1 })
 	other.wantKept("b")
@@ -43,12 +43,12 @@ func TestKilledListener(t *testing.T) {
 
 func TestHalfOpenListenerIsReplaced(t *testing.T) {
 	f := newFleet(t)
-	bell := faultlink.New(t, f.url)
+	listening := faultlink.New(t, f.url)
 	cfg := brief
-	cfg.ListenURL = bell.URL()
+	cfg.ListenURL = listening.URL()
 	r := f.direct(cfg)
 
-	bell.Strand()
+	listening.Strand()
 	f.exec(`DELETE FROM keys WHERE id = 'a'`)
 	must.Within(f, patience, "the timer finds the change", func() bool { return r.get("a") == revoked })
 	must.Within(f, patience, "the listener is replaced", func() bool { return r.Status().Reconnects.Listener > 0 })

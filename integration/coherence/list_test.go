@@ -10,9 +10,6 @@ import (
 	"github.com/lockstep-cache/lockstep/migrations"
 )
 
-// joinAsReleased is what a node of a release without witnesses sends.
-const joinAsReleased = `SELECT lockstep.join_roster(1, 'elder', '', '', '1 h', '1 min', NULL, NULL)`
-
 func (r *replica) awaitProblem(want string) {
 	r.f.Helper()
 	must.Within(r.f, patience, "the status says "+want, func() bool { return strings.Contains(r.Status().WitnessProblem, want) })
@@ -26,24 +23,13 @@ func (r *replica) awaitGrace() {
 	must.Within(r.f, patience, "it has a grace", func() bool { return r.Status().Quorum.GraceLeft > 0 })
 }
 
-func TestListWaitsForAMajorityAndForReleasedNodes(t *testing.T) {
+func TestListWaitsForAMajority(t *testing.T) {
 	p := panelOf(newFleet(t))
-	p.exec(joinAsReleased)
 	first := p.direct(p.config("w0", "HTTP://W0:80/"))
-	first.awaitProblem("replica elder is of a release without witnesses")
-	p.exec(`UPDATE lockstep.roster SET expires_at = clock_timestamp() WHERE id = 'elder'`)
 	first.awaitProblem("only 1 of the 3 witnesses")
-	second := p.direct(p.config("w1", p.urls[1]))
+	p.direct(p.config("w1", p.urls[1]))
 	first.awaitGrace()
 	first.awaitSpare(0)
-
-	p.until(`lockstep.heartbeat(1, token, NULL, '{}') IS NULL FROM lockstep.current_epoch`)
-	if _, err := p.db.Exec(t.Context(), joinAsReleased); err == nil || !strings.Contains(err.Error(), "replica elder is of a release without witnesses") {
-		t.Errorf("a released node joins with %v", err)
-	}
-	must.OK(t, first.Close())
-	must.OK(t, second.Close())
-	p.exec(joinAsReleased)
 }
 
 func TestListChangesOnceNoGraceCanBeRunning(t *testing.T) {

@@ -105,13 +105,13 @@ func TestNoFloorShortensTheWaitForADeletedRow(t *testing.T) {
 }
 
 // The roster is as if the database's clock had been an hour ahead.
-func TestStampsAndFloorsNeverGoBack(t *testing.T) {
+func TestExpiriesAndFloorsNeverGoBack(t *testing.T) {
 	p := newPanel(newFleet(t), 0)
 	r := p.reader()
-	ahead := pgtest.Value[int64](t, p.db, `SELECT lockstep.micros(clock_timestamp() + '1 h')`)
+	ahead := pgtest.Value[time.Time](t, p.db, `SELECT clock_timestamp() + '1 h'`)
 	p.exec(`UPDATE lockstep.roster SET floor = $1 WHERE id = 'w0'`, ahead)
-	p.exec(`UPDATE lockstep.roster SET stamp = $1, health = '' WHERE id = 'reader'`, ahead-1)
-	p.until(fmt.Sprint(`health <> '' AND stamp = `, ahead-1, ` FROM lockstep.roster WHERE id = 'reader'`))
+	p.exec(`UPDATE lockstep.roster SET expires_at = $1, health = '' WHERE id = 'reader'`, ahead)
+	pgtest.Until(t, p.db, `health <> '' AND expires_at = $1 FROM lockstep.roster WHERE id = 'reader'`, ahead)
 
 	must.OK(t, p.witnesses[0].Close())
 	successor := p.successor(0)

@@ -22,7 +22,7 @@ func TestLeaseFollowsHeartbeatThenLog(t *testing.T) {
 	r.link.Cut()
 	r.awaitLease(false)
 	f.exec(`CREATE FUNCTION revoke_a() RETURNS trigger LANGUAGE plpgsql AS
-			$$ BEGIN DELETE FROM keys WHERE id = 'a'; RETURN NULL; END $$;
+			$$ BEGIN DELETE FROM public.keys WHERE id = 'a'; RETURN NULL; END $$;
 		CREATE TRIGGER revoke_a AFTER UPDATE OF expires_at ON lockstep.roster EXECUTE FUNCTION revoke_a()`)
 	leased := make(chan bool, 1)
 	r.Subscribe("key:a", func(string) { leased <- r.Domain().Leased() })
@@ -43,7 +43,7 @@ func TestLeaseRunsFromTheSendingOfTheHeartbeat(t *testing.T) {
 	r.link.Slow(delay)
 	r.awaitLease(true)
 	// The heartbeat and the read have each been there and back.
-	if left := r.Status().LeaseLeft; left > lease-4*delay {
+	if left := r.Status().LeaseLeft; left > lease*5/6-4*delay {
 		t.Errorf("%v of the lease is left", left)
 	}
 }
@@ -62,7 +62,7 @@ func TestReplicaJoinsDuringAWrite(t *testing.T) {
 func TestReplicaThatHasYetToReportIsAwaited(t *testing.T) {
 	f := newFleet(t)
 	writer := f.direct(steady)
-	f.exec(`SELECT lockstep.join_roster(1, 'joining', '', '', '10 min', '1 min', NULL, NULL)`)
+	f.exec(`SELECT lockstep.enrol(1, 'joining', '', '', '10 min', '1 min', '', NULL, NULL, NULL, NULL, '', true)`)
 	writer.wantUnconfirmed()
 }
 

@@ -56,7 +56,7 @@ func TestOutageOnVouches(t *testing.T) {
 	// The file is a witness's own, but the service must not become that witness.
 	s := join(t, f, `advertise_url = "http://`+addresses[0]+`"`+"\n"+toml, lockstep.Config{Name: "rules"})
 	unlisted := join(t, f, shortLease, lockstep.Config{})
-	pgtest.Until(t, f.Pool, `(SELECT count(*) FILTER (WHERE floor IS NOT NULL AND id <> 'rules') = 3 AND count(*) FILTER (WHERE lease > own_lease) = 4 FROM lockstep.roster)`)
+	pgtest.Until(t, f.Pool, `(SELECT count(*) FILTER (WHERE floor IS NOT NULL AND id <> 'rules') = 3 AND count(*) FILTER (WHERE grace IS NOT NULL) = 4 FROM lockstep.roster)`)
 	must.Eventually(t, "the service has its grace", func() bool { return strings.Contains(s.log.String(), `in force" witness=false`) })
 	must.Contain(t, unlisted.log.String(), "will not serve through an outage")
 	token, cutOff := issue(t, f, "timer", "sensor"), issue(t, f, "other", "sensor")
@@ -69,7 +69,7 @@ func TestOutageOnVouches(t *testing.T) {
 		r.Link.Cut()
 	}
 	must.Eventually(t, "every lease has run out", func() bool {
-		return pgtest.Value[bool](t, f.Pool, `SELECT max(expires_at - lease + own_lease) < clock_timestamp() FROM lockstep.roster`)
+		return pgtest.Value[bool](t, f.Pool, `SELECT max(expires_at) < clock_timestamp() FROM lockstep.roster`)
 	})
 	s.expect(200, s.bearing(token.Token, "/rules/b"))
 	must.Equal(t, "ready on vouches", s.Ready(), true)

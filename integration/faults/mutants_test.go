@@ -38,13 +38,13 @@ var mutants = []mutant{
 
 // withoutLeaseGate answers from memory however long ago it last read the log.
 func withoutLeaseGate(t *testing.T) setup {
-	return setup{binary: patched(t, "fanout/renew.go", "n.lease.Renew(r.leaseEnds)", "n.lease.Renew(r.leaseEnds.Add(24 * time.Hour))")}
+	return setup{binary: patched(t, "fanout/renew.go", "s.lease.Renew(h.LeaseEnds)", "s.lease.Renew(h.LeaseEnds.Add(24 * time.Hour))")}
 }
 
 // withoutEpoch takes a restored database for the one that it replaced. Nor does it
 // notice that the tables are new, which would flush too.
 func withoutEpoch(t *testing.T) setup {
-	s, blind := redefined(currentEpoch, "WHERE", "WHERE true OR")(t), redefined(checkWatches, "w.shape <> s.shape", "false")(t)
+	s, blind := redefined(currentEpoch, "WHERE", "WHERE true OR")(t), redefined(changedWatches, "w.fingerprint <> f.fingerprint", "false")(t)
 	same := s.tamper
 	s.tamper = func(f *fleet) { same(f); blind.tamper(f) }
 	return s
@@ -60,7 +60,7 @@ func withLateClock(t *testing.T) setup {
 const (
 	logSince     = `SELECT pg_get_functiondef('lockstep.log_since'::regproc)`
 	pruneLog     = `SELECT pg_get_functiondef('lockstep.prune_log'::regproc)`
-	checkWatches = `SELECT pg_get_functiondef('lockstep.check_watches'::regproc)`
+	changedWatches = `SELECT pg_get_functiondef('lockstep.changed_watches'::regproc)`
 	refusedStamp = `SELECT pg_get_functiondef('lockstep.refused'::regproc)`
 	renewLease   = `SELECT pg_get_functiondef('lockstep.renew'::regproc)`
 	currentEpoch = `SELECT 'CREATE OR REPLACE VIEW lockstep.current_epoch AS' || pg_get_viewdef('lockstep.current_epoch')`

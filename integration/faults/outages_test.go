@@ -157,7 +157,7 @@ func (t *trial) watchForStalls(processes []*process) (stop func() (firstStall mo
 	// Only the time counts: a refusal is as good as an answer.
 	pulses := []func(context.Context){func(ctx context.Context) {
 		if conn, err := pgx.Connect(ctx, t.url); err == nil {
-			_, _ = conn.Exec(ctx, `SELECT FROM lockstep.current_epoch e, lockstep.debts(e)`) // about the work of a reconnect
+			_, _ = conn.Exec(ctx, `SELECT FROM lockstep.current_epoch e, lockstep.leaseholders(e)`) // about the work of a reconnect
 			conn.Close(ctx)
 		}
 	}}

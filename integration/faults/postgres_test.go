@@ -154,7 +154,7 @@ func silenceWriters(t *trial) {
 	defer stop()
 	t.asking.Go(func() {
 		for wait.For(ctx, 10*time.Millisecond) {
-			_, _ = t.admin.Exec(context.WithoutCancel(ctx), `SELECT setval('lockstep.hushed_until', (extract(epoch FROM now()) * 1e6)::bigint + 300000)`)
+			_, _ = t.admin.Exec(context.WithoutCancel(ctx), `SELECT setval('lockstep.coalescing_until', (extract(epoch FROM now()) * 1e6)::bigint + 300000)`)
 		}
 	})
 	t.strikePastLease()

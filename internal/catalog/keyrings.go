@@ -27,14 +27,17 @@ type Keyholder struct {
 	Opened bool
 }
 
-// Keyholders lists every process that a confirmation would wait for.
+// Keyholders lists every process that has a lease or a grace. It goes by the database's
+// clock, since no replica need be running to count those down. A process that it misses
+// finds its key refused, and turns unready.
 func (q Queries) Keyholders(ctx context.Context) ([]Keyholder, error) {
 	return list[Keyholder](ctx, q, `
-		SELECT d.id, k.instance IS NOT NULL, coalesce($1 = ANY (opens), false),
+		SELECT r.id, k.instance IS NOT NULL, coalesce($1 = ANY (opens), false),
 		       coalesce(seals_with = $1, false), coalesce(seals_with = ANY ($2), false)
-		FROM lockstep.current_epoch e, lockstep.debts(e) d LEFT JOIN lockstep_iam.keyrings k USING (instance)
-		WHERE d.instance IS NOT NULL AND (lease_left > 0 OR NOT lockstep.refused(d.epoch, d.stamp))
-		ORDER BY d.id`, q.keys.KeyID(), q.keys.KeyIDs())
+		FROM lockstep.current_epoch e JOIN lockstep.roster r ON r.epoch = e.token LEFT JOIN lockstep_iam.keyrings k USING (instance)
+		WHERE r.expires_at > clock_timestamp()
+		   OR r.expires_at - r.lease + r.grace > clock_timestamp() AND NOT r.departed AND NOT lockstep.refused(r.epoch, lockstep.micros(r.expires_at))
+		ORDER BY r.id`, q.keys.KeyID(), q.keys.KeyIDs())
 }
 
 // DeclareKeys records the catalog's keys as those of the process that joined the

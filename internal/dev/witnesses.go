@@ -38,9 +38,9 @@ func (w witnessList) forget(ctx context.Context, databaseURL string, deadSince t
 	b.Queue(`SELECT lockstep.lock_fleet()`)
 	b.Queue(`
 		SELECT lockstep.forget_witnesses() FROM lockstep.longest_lease
-		WHERE lockstep.witness_list() = $1 AND (own_lease < $2 OR NOT EXISTS (
+		WHERE lockstep.witness_list() = $1 AND (lease < $2 OR NOT EXISTS (
 			SELECT FROM lockstep.current_epoch, lockstep.roster r
-			WHERE r.lease > r.own_lease AND NOT departed AND expires_at > clock_timestamp()))`, list, time.Since(deadSince))
+			WHERE r.grace IS NOT NULL AND r.grace_left > '0'))`, list, time.Since(deadSince))
 	b.Queue(`SELECT lockstep.witness_list() <> $1`, list).QueryRow(func(row pgx.Row) error { return row.Scan(&gone) })
 	err = send(ctx, databaseURL, &b)
 	return gone, err
@@ -95,7 +95,7 @@ func (f *fleet) awaitWitnesses(ctx context.Context, out io.Writer) (err error) {
 			FROM unnest($1::text[]) AS ours (address)
 			LEFT JOIN lockstep.roster r ON r.address = ours.address AND epoch = (SELECT token FROM lockstep.current_epoch) AND NOT departed,
 			LATERAL (SELECT health::jsonb ->> 'witness_problem') h (problem)
-			WHERE (lease > own_lease AND problem IS NULL) IS NOT TRUE`, f.liveURLs(),
+			WHERE (grace IS NOT NULL AND problem IS NULL) IS NOT TRUE`, f.liveURLs(),
 		).QueryRow(func(row pgx.Row) error { return row.Scan(&waiting, &problem) })
 		if err = send(ctx, f.databaseURL, &b); err == nil && waiting > 0 {
 			err = errors.New(problem)

@@ -1,5 +1,5 @@
 -- Replicas of formats 1 and 2 cannot live with this step. It refuses while one of
--- them may be answering from memory, and drops the functions that they enrol by.
+-- them may be answering from memory, and drops the functions by which they get a lease.
 
 LOCK TABLE lockstep.roster;
 DO $$
@@ -18,7 +18,14 @@ BEGIN
     END IF;
 END $$;
 
+-- The function files define anew those that are still needed. No user was told to grant any of these.
 DROP FUNCTION IF EXISTS
-    lockstep.join_roster, lockstep.heartbeat, lockstep.bar_earlier_release, lockstep.admit_earlier_release
+    lockstep.join_roster, lockstep.heartbeat, lockstep.enrol, lockstep.renew, lockstep.arrive, lockstep.claim_url,
+    lockstep.bar_earlier_release, lockstep.admit_earlier_release, lockstep.outwait_deleted_replica, lockstep.span,
+    lockstep.debts, lockstep.wait_for, lockstep.refused, lockstep.hush, lockstep.hush_left,
+    lockstep.flushed_instead, lockstep.define_watch, lockstep.triggers, lockstep.coverage, lockstep.shape, lockstep.survey,
+    lockstep.record_watches, lockstep.check_watches, lockstep.review_watches
 CASCADE;
+DROP VIEW IF EXISTS lockstep.current_epoch;
+DROP TYPE lockstep.debt;
 ALTER TABLE lockstep.longest_lease DROP barred_by;

@@ -1,29 +1,58 @@
--- How DDL, which fires no trigger, is noticed.
+-- How DDL is noticed. It fires no trigger, and an event trigger needs a superuser.
+--
+-- So lockstep.watched lists each watch by its table's name, with a fingerprint of the
+-- catalog as it was when the caches were last known to be right. Nodes compare that with
+-- the catalog at each heartbeat, and before a confirmation or the end of a load. The
+-- fingerprint hashes the catalog rows' xmin, so DDL that was undone changes it too.
 
--- A sum of hashes over all that changes a watched table's rows, or its triggers,
--- without firing one. Postgres inlines this function.
-CREATE OR REPLACE FUNCTION lockstep.shape(w lockstep.watched) RETURNS TABLE (shape numeric)
+-- The part of a fingerprint whose change makes Postgres plan no statement again: the
+-- definitions of users' types, and who escapes row security. Postgres inlines this function.
+CREATE OR REPLACE FUNCTION lockstep.type_fingerprint(w lockstep.watched) RETURNS TABLE (fingerprint numeric)
 LANGUAGE sql STABLE AS $$
-    SELECT coalesce(sum(hash), 0) FROM (
-        SELECT hashoidextended(oid, 0) FROM pg_class
-        WHERE relname = w.table_name AND relnamespace = (SELECT oid FROM pg_namespace WHERE nspname = w.schema_name)
-        UNION ALL
-        SELECT hashoidextended(relfilenode, oid::bigint) FROM pg_class WHERE oid = ANY (w.members)
-        UNION ALL
-        SELECT hashtextextended(xmin::text, inhrelid::bigint) FROM pg_inherits WHERE inhparent = ANY (w.members)
-        UNION ALL
-        SELECT hashtextextended(xmin::text, inhparent::bigint) FROM pg_inherits WHERE inhrelid = w.members[1]
-        UNION ALL
-        SELECT hashtextextended(xmin::text, oid::bigint) FROM pg_trigger
-        WHERE tgrelid = ANY (w.members) AND tgname >= 'lockstep_' AND tgname < 'lockstep`'
-          AND (tgfoid = w.fn AND tgtype & 28 <> 0 OR tgname = w.marker)
-        UNION ALL
-        SELECT hashnameextended(attname, (atttypid::bigint << 24) # (attcollation::bigint << 12) # attnum) FROM pg_attribute
-        WHERE attrelid = w.members[1] AND attnum > 0
-    ) part(hash)
+    SELECT coalesce(sum(hashtextextended(version, object::bigint)), 0) FROM (
+        SELECT xmin::text, oid FROM pg_type WHERE oid = ANY (w.types)
+        UNION ALL SELECT xmin::text, oid FROM pg_enum WHERE enumtypid = ANY (w.types)
+        UNION ALL SELECT xmin::text, oid FROM pg_constraint WHERE contypid = ANY (w.types)
+        UNION ALL SELECT a.xmin::text, attrelid FROM pg_type t JOIN pg_attribute a ON attrelid = typrelid WHERE t.oid = ANY (w.types)
+        UNION ALL SELECT xmin::text, member FROM pg_auth_members WHERE w.row_security
+        UNION ALL SELECT concat(rolsuper, rolbypassrls, rolinherit), oid FROM pg_roles
+                  WHERE w.row_security AND (rolsuper OR rolbypassrls OR NOT rolinherit)
+    ) part(version, object)
 $$;
 
--- Returns a row as it should be now.
+-- A sum of hashes over all that changes what a read of a watched table returns, or its
+-- triggers, without firing one. Postgres inlines this function.
+CREATE OR REPLACE FUNCTION lockstep.fingerprint(w lockstep.watched) RETURNS TABLE (fingerprint numeric)
+LANGUAGE sql STABLE AS $$
+    SELECT coalesce(sum(hashtextextended(version, object::bigint)), 0) + (SELECT fingerprint FROM lockstep.type_fingerprint(w)) FROM (
+        SELECT n.xmin::text, c.oid FROM pg_namespace n JOIN pg_class c ON relnamespace = n.oid
+        WHERE nspname = w.schema_name AND relname = w.table_name
+        UNION ALL SELECT concat(xmin, ' ', relfilenode), oid FROM pg_class WHERE oid = ANY (w.members)
+        UNION ALL SELECT xmin::text, inhrelid FROM pg_inherits WHERE inhparent = ANY (w.members)
+        UNION ALL SELECT xmin::text, inhparent FROM pg_inherits WHERE inhrelid = w.members[1]
+        UNION ALL SELECT concat(xmin, tgenabled, tgfoid), oid FROM pg_trigger
+                  WHERE tgrelid = ANY (w.members) AND tgname >= 'lockstep_' AND tgname < 'lockstep`'
+                    AND (tgfoid = w.fn AND tgtype & 28 <> 0 OR tgname = w.marker)
+        UNION ALL SELECT concat(xmin, attname), atttypid FROM pg_attribute WHERE attrelid = w.members[1] AND attnum > 0
+        UNION ALL SELECT xmin::text, oid FROM pg_policy WHERE polrelid = w.members[1]
+    ) part(version, object)
+$$;
+
+-- The users' types that a table's columns are made of, through domains, arrays, ranges and rows.
+CREATE OR REPLACE FUNCTION lockstep.types_of(tbl oid) RETURNS oid[]
+LANGUAGE sql STABLE AS $$
+    WITH RECURSIVE used(type) AS (
+        SELECT atttypid FROM pg_attribute WHERE attrelid = tbl AND attnum > 0
+        UNION
+        SELECT part FROM used JOIN pg_type t ON t.oid = type, LATERAL (
+            VALUES (typbasetype), (typelem)
+            UNION ALL SELECT atttypid FROM pg_attribute WHERE attrelid = typrelid AND attnum > 0
+            UNION ALL SELECT rngsubtype FROM pg_range WHERE t.oid IN (rngtypid, rngmultitypid)) parts(part))
+    SELECT ARRAY(SELECT type FROM used WHERE type >= 16384 ORDER BY type) -- Lower ids are Postgres's own.
+$$;
+
+-- Returns a watch's row as it should be now. A watch with a problem is lost: nodes keep
+-- nothing with a tag of its classes, and read through instead.
 CREATE OR REPLACE FUNCTION lockstep.survey(INOUT w lockstep.watched)
 LANGUAGE plpgsql STABLE AS $$
 DECLARE
@@ -31,46 +60,50 @@ DECLARE
                      WHERE nspname = w.schema_name AND relname = w.table_name);
 BEGIN
     w.fn := (SELECT fn FROM lockstep.triggers() WHERE rel = tbl AND name = w.marker);
+    w.templates := coalesce(lockstep.templates_of(w.fn), w.templates);
+    w.classes := lockstep.classes_of(w.templates);
     w.members := ARRAY(SELECT rel FROM lockstep.family(tbl) ORDER BY depth);
-    w.shape := (SELECT shape FROM lockstep.shape(w));
-    SELECT format('the watch on %s is lost: %s', tbl, CASE
-               WHEN w.fn IS NULL THEN 'it has no triggers, as after a swap or a restore'
-               WHEN f.kind = 'f' THEN rel || ' is a foreign table'
-               WHEN c.disabled THEN 'a trigger on ' || rel || ' is disabled'
-               ELSE rel || ' lacks a trigger' END)
-    INTO w.problem FROM lockstep.family(tbl) f, lockstep.coverage(rel, w.fn) c
-    WHERE f.kind = 'f' OR c.disabled OR NOT c.rows ORDER BY depth, rel LIMIT 1;
+    w.types := lockstep.types_of(tbl);
+    w.row_security := EXISTS (SELECT FROM pg_class WHERE oid = tbl AND relrowsecurity);
+    w.fingerprint := (SELECT fingerprint FROM lockstep.fingerprint(w));
+    SELECT format('the watch on %s is lost: %s', tbl, cause) INTO w.problem
+    FROM lockstep.family(tbl) f, lockstep.coverage(rel, w.fn) c, LATERAL (SELECT CASE
+        WHEN w.fn IS NULL THEN 'it has no triggers, as after a swap or a restore'
+        WHEN f.kind = 'f' THEN rel || ' is a foreign table'
+        WHEN c.disabled THEN 'a trigger on ' || rel || ' is disabled'
+        WHEN NOT c.origin THEN rel || ' lacks a trigger'
+        WHEN NOT c.replica THEN rel || ' lacks a trigger for replicated writes'
+        WHEN EXISTS (SELECT FROM lockstep.columns_of(w.templates) JOIN pg_attribute ON attname = name
+                     WHERE attrelid = rel AND attgenerated = 'v') THEN 'a template names a virtual generated column'
+    END) found(cause)
+    WHERE cause IS NOT NULL ORDER BY depth, rel LIMIT 1;
 END $$;
 
--- Lists the watches that are not listed yet. Anyone may call it.
+-- Lists the watches that are not listed yet, and flushes their tags, since caches may
+-- hold what was read before them. It runs with its owner's rights, and anyone may call it.
 CREATE OR REPLACE FUNCTION lockstep.list_watches() RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+DECLARE
+    w lockstep.watched;
 BEGIN
-    INSERT INTO lockstep.watched
-    SELECT w.* FROM (
+    FOR w.schema_name, w.table_name, w.marker IN
         SELECT nspname, relname, t.name FROM lockstep.triggers() t
         JOIN pg_class c ON c.oid = t.rel JOIN pg_namespace n ON n.oid = relnamespace WHERE is_marker AND relpersistence <> 't'
         EXCEPT SELECT schema_name, table_name, marker FROM lockstep.watched
-    ) missing, lockstep.survey((gen_random_uuid(), nspname, relname, name, NULL, NULL, NULL, NULL)) w;
+    LOOP
+        w.id := gen_random_uuid();
+        w := lockstep.survey(w);
+        INSERT INTO lockstep.watched SELECT (w).*;
+        PERFORM lockstep.invalidate(VARIADIC w.classes);
+    END LOOP;
 END $$;
 
--- Only for a transaction that logs a flush. It waits for nobody: a row that it
--- skips causes another flush.
-CREATE OR REPLACE FUNCTION lockstep.record_watches() RETURNS void
-LANGUAGE plpgsql SET jit = off AS $$
-BEGIN
-    UPDATE lockstep.watched w SET (fn, members, shape, problem) = (SELECT fn, members, shape, problem FROM lockstep.survey(w))
-    WHERE id IN (SELECT id FROM lockstep.watched x WHERE shape <> (SELECT shape FROM lockstep.shape(x)) FOR UPDATE SKIP LOCKED);
-    PERFORM lockstep.list_watches(); -- under a new name, too
-END $$;
-
--- Whether a watched table has changed unseen, and which watches are lost.
-CREATE OR REPLACE FUNCTION lockstep.check_watches(OUT changed boolean, OUT lost text)
+-- The watches whose tables have changed unseen. It runs with its owner's rights.
+CREATE OR REPLACE FUNCTION lockstep.changed_watches() RETURNS SETOF lockstep.watched
 LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
-    SELECT coalesce(bool_or(w.shape <> s.shape), false), left(string_agg(DISTINCT problem, '; '), 1000)
-    INTO changed, lost FROM lockstep.watched w, lockstep.shape(w) s;
+    RETURN QUERY SELECT w.* FROM lockstep.watched w, lockstep.fingerprint(w) f WHERE w.fingerprint <> f.fingerprint;
 END $$;
 
 -- It is not immutable. Saying so has Postgres call it once for each plan, by which
@@ -81,28 +114,33 @@ BEGIN
     RETURN gen_random_uuid();
 END $$;
 
--- Logs a flush if a watched table has changed unseen, and returns the watches that
--- are lost. Nodes call it with each heartbeat, and before a confirmation that is in
--- doubt. That one flushes for a lost watch too, as any write may have been missed.
-CREATE OR REPLACE FUNCTION lockstep.review_watches(confirming boolean) RETURNS text
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+-- Flushes the tags of each watch whose table has changed unseen, records the change, and
+-- says which watches are lost. It waits for nobody: a row that it cannot lock is flushed
+-- again by the next call. It runs with its owner's rights, and anyone may call it.
+CREATE OR REPLACE FUNCTION lockstep.review_watches() RETURNS text
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
-    state record := lockstep.check_watches();
+    was lockstep.watched;
+    w   lockstep.watched;
 BEGIN
-    IF state.changed OR confirming AND state.lost IS NOT NULL THEN
-        PERFORM lockstep.invalidate('*');
+    FOR was IN SELECT * FROM lockstep.changed_watches() LOOP
+        w := lockstep.survey(was);
+        PERFORM lockstep.invalidate(VARIADIC ARRAY(SELECT DISTINCT unnest(was.classes || w.classes)));
+        UPDATE lockstep.watched
+        SET (fn, members, fingerprint, problem, templates, classes, types, row_security)
+          = (w.fn, w.members, w.fingerprint, w.problem, w.templates, w.classes, w.types, w.row_security)
+        WHERE id IN (SELECT id FROM lockstep.watched WHERE id = w.id FOR UPDATE SKIP LOCKED);
+    END LOOP;
+    IF FOUND THEN
+        PERFORM lockstep.list_watches(); -- A table may have a new name.
     END IF;
-    IF state.changed THEN
-        PERFORM lockstep.record_watches();
-        state := lockstep.check_watches();
-    END IF;
-    RETURN state.lost;
+    RETURN (SELECT left(string_agg(DISTINCT problem, '; '), 1000) FROM lockstep.watched WHERE problem IS NOT NULL);
 END $$;
 
--- Extends watches to the children and parents that their tables have gained, where
--- this schema's owner may and no writer is kept waiting. The rest stay lost.
-CREATE OR REPLACE FUNCTION lockstep.mend_watches() RETURNS void
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET lock_timeout = '50ms' SET jit = off AS $$
+-- Adds the triggers that watches lack, as on a new child, where the caller may and no
+-- writer is kept waiting. It leaves alone what somebody has disabled.
+CREATE OR REPLACE FUNCTION lockstep.mend_own_watches() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET lock_timeout = '50ms' SET jit = off AS $$
 DECLARE
     w record;
 BEGIN
@@ -110,11 +148,11 @@ BEGIN
         RETURN;
     END IF;
     FOR w IN
-        SELECT t.* FROM lockstep.triggers() t
-        WHERE is_marker AND EXISTS (SELECT FROM lockstep.family(t.rel) f, lockstep.coverage(f.rel, t.fn) c WHERE NOT c.rows)
+        SELECT t.* FROM lockstep.triggers() t WHERE is_marker AND (
+            SELECT bool_or(NOT (c.origin AND c.replica)) AND NOT bool_or(c.disabled)
+            FROM lockstep.family(t.rel) f, lockstep.coverage(f.rel, t.fn) c)
     LOOP
         BEGIN
-            PERFORM lockstep.let_attach(w.fn, pg_get_userbyid(owner)) FROM lockstep.family(w.rel) WHERE kind = 'p';
             PERFORM lockstep.cover(w.rel, w.name, w.fn);
         EXCEPTION WHEN insufficient_privilege OR lock_not_available OR wrong_object_type OR undefined_table THEN
         END;
@@ -122,9 +160,20 @@ BEGIN
     PERFORM lockstep.list_watches();
 END $$;
 
-REVOKE ALL ON FUNCTION lockstep.record_watches FROM PUBLIC;
+-- The same with the rights of this schema's owner. Whoever owns a partitioned table
+-- attaches the trigger function to each new partition, and so gets that right too.
+CREATE OR REPLACE FUNCTION lockstep.mend_watches() RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+BEGIN
+    PERFORM lockstep.let_attach(t.fn, pg_get_userbyid(f.owner))
+    FROM lockstep.triggers() t, lockstep.family(t.rel) f WHERE is_marker AND f.kind = 'p';
+    PERFORM lockstep.mend_own_watches();
+END $$;
+
 GRANT EXECUTE ON FUNCTION
-    lockstep.list_watches, lockstep.check_watches, lockstep.plan_id, lockstep.review_watches, lockstep.mend_watches
+    lockstep.type_fingerprint, lockstep.list_watches, lockstep.changed_watches, lockstep.plan_id, lockstep.review_watches,
+    lockstep.mend_own_watches, lockstep.mend_watches
 TO PUBLIC;
 
-SELECT lockstep.mend_watches();
+-- Watches from before this revision get the triggers that they now need.
+SELECT lockstep.mend_watches(), lockstep.review_watches();

@@ -1,32 +1,63 @@
--- Notifications, which wake the nodes.
+-- Notifications, which wake the nodes to read the log. Only latency depends on them.
+--
+-- A transaction that sends NOTIFY holds one lock of the whole cluster until its commit
+-- is durable, so such commits go one at a time. While writers overlap, a node therefore
+-- coalesces their notifications: it tells them to send none, and sends them itself.
+-- The sequence coalescing_until says until when, in microseconds since 1970. A sequence
+-- is seen at once under any isolation level, and locks nothing.
 
 -- A time over a second ahead can only stem from a step of the clock, and is ignored.
 -- Postgres inlines this function.
-CREATE OR REPLACE FUNCTION lockstep.hush_left(until bigint) RETURNS bigint
+CREATE OR REPLACE FUNCTION lockstep.coalescing_left(until bigint) RETURNS bigint
 LANGUAGE sql
 RETURN CASE WHEN until - date_part('epoch', clock_timestamp()) * 1e6 > 1e6 THEN 0
             ELSE greatest(until - date_part('epoch', clock_timestamp()) * 1e6, 0) END;
 
--- Silences writers for a term, in microseconds, unless another node has. The
--- caller passes the time that it last set, and if it gets a new one must ring
--- until then. Two callers may both succeed; the next renewal leaves one.
+-- Starts a period of coalescing, in microseconds, unless another node has. The caller
+-- passes the time that it last set, and if it gets a new one must notify until then.
+-- Two callers may both succeed; the next renewal leaves one.
 --
--- Anyone may call it, so that a node's role needs no new grant, but only a role
--- that can read the roster knows an instance.
-CREATE OR REPLACE FUNCTION lockstep.hush(my_instance bigint, my_until bigint, term bigint, OUT until bigint, OUT remaining bigint)
+-- It runs with its owner's rights, so that a node needs none on the sequence. Only a
+-- role that can read the roster knows an instance.
+CREATE OR REPLACE FUNCTION lockstep.start_coalescing(my_instance bigint, my_until bigint, period bigint, OUT until bigint, OUT remaining bigint)
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
-    published bigint := (SELECT last_value FROM lockstep.hushed_until);
+    published bigint := (SELECT last_value FROM lockstep.coalescing_until);
 BEGIN
     until := 0;
-    remaining := lockstep.hush_left(published);
+    remaining := lockstep.coalescing_left(published);
     IF (remaining = 0 OR published = my_until) AND EXISTS (SELECT FROM lockstep.roster WHERE instance = my_instance) THEN
         PERFORM set_config('synchronous_commit', 'off', true);
-        until := setval('lockstep.hushed_until', (date_part('epoch', clock_timestamp()) * 1e6)::bigint + term);
-        remaining := term;
+        until := setval('lockstep.coalescing_until', (date_part('epoch', clock_timestamp()) * 1e6)::bigint + period);
+        remaining := period;
     END IF;
 END $$;
 
-GRANT EXECUTE ON FUNCTION
-    lockstep.hush_left, lockstep.hush
-TO PUBLIC;
+-- Postgres refuses to prepare a transaction that has sent NOTIFY. So on a server that
+-- allows two-phase commit, a writer notifies only when it is seen to end otherwise.
+-- Nodes find a prepared transaction's rows at their next heartbeat or confirmation.
+CREATE OR REPLACE FUNCTION lockstep.defer_notification() RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM set_config('lockstep.deferring', 'on', true);
+    INSERT INTO lockstep.deferred_notification DEFAULT VALUES;
+    PERFORM set_config('lockstep.deferring', 'off', true);
+END $$;
+
+-- SET CONSTRAINTS fires the trigger early, when the transaction's end is not known yet.
+CREATE OR REPLACE FUNCTION lockstep.notify_at_commit() RETURNS trigger
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+BEGIN
+    IF current_setting('lockstep.deferring', true) <> 'on' AND current_query() !~* '\mprepare\M.*\mtransaction\M|\mconstraints\M' THEN
+        NOTIFY lockstep;
+    END IF;
+    RETURN NULL;
+END $$;
+
+DROP TRIGGER IF EXISTS notify_at_commit ON lockstep.deferred_notification;
+CREATE CONSTRAINT TRIGGER notify_at_commit AFTER INSERT ON lockstep.deferred_notification
+    DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION lockstep.notify_at_commit();
+ALTER TABLE lockstep.deferred_notification ENABLE ALWAYS TRIGGER notify_at_commit;
+
+REVOKE ALL ON FUNCTION lockstep.defer_notification FROM PUBLIC;
+GRANT EXECUTE ON FUNCTION lockstep.coalescing_left, lockstep.start_coalescing TO PUBLIC;

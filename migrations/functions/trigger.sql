@@ -1,27 +1,6 @@
--- The trigger functions of watches.
-
--- Counts the rows that a transaction logs one by one. After 10,000 it logs a
--- flush, and from then on reports true. A writer can set the count, so the flush
--- is believed only where the log has it.
-CREATE OR REPLACE FUNCTION lockstep.flushed_instead() RETURNS boolean
-LANGUAGE plpgsql AS $$
-DECLARE
-    noted text := current_setting('lockstep.logged_rows', true);
-BEGIN
-    IF noted ~ '^[(]\d{1,9},\d{1,4}[)]$' THEN
-        PERFORM FROM lockstep.log WHERE ctid = noted::tid AND xid = pg_current_xact_id() AND tag = '*';
-        IF FOUND THEN
-            RETURN true;
-        END IF;
-    END IF;
-    IF noted = '10000' THEN
-        INSERT INTO lockstep.log (tag) VALUES ('*') RETURNING ctid INTO noted;
-    ELSE
-        noted := CASE WHEN noted ~ '^\d{1,4}$' THEN noted::int + 1 ELSE 1 END;
-    END IF;
-    noted := set_config('lockstep.logged_rows', noted, true);
-    RETURN false;
-END $$;
+-- The trigger functions of watches. Each list of templates is compiled to a function of its
+-- own, lockstep.watch_<hash>, because a function with fixed SQL keeps its plans, while a
+-- generic one would plan on every write.
 
 -- Splits 'a{b}c' into {a,b,c}: text at the odd places, column names at the even.
 CREATE OR REPLACE FUNCTION lockstep.template_parts(template text) RETURNS text[]
@@ -59,31 +38,76 @@ BEGIN
                   concat_ws(', ', columns, hashed), concat_ws(', ', pieces, 'hash_record_extended(ROW(' || hashed || '), 0)'));
 END $$;
 
+-- The tags that flush all that some templates could give. A constant stands for itself.
+CREATE OR REPLACE FUNCTION lockstep.classes_of(templates text[]) RETURNS text[]
+LANGUAGE sql IMMUTABLE AS $$
+    SELECT coalesce(array_agg(DISTINCT coalesce(substring(t, '^[^:{]*:'), substring(t, '^[^{]*$'), '*')), '{*}') FROM unnest(templates) t
+$$;
+
 CREATE OR REPLACE FUNCTION lockstep.compiled_name(templates text[]) RETURNS text
 LANGUAGE sql STABLE
 RETURN 'lockstep.watch_' || left(encode(sha256(textsend(templates::text)), 'hex'), 32);
 
--- Defines the trigger function that logs a set-returning expression of a row.
+-- The first line of a trigger function has its templates, so every dump carries them.
+CREATE OR REPLACE FUNCTION lockstep.templates_of(compiled oid) RETURNS text[]
+LANGUAGE sql STABLE AS $$
+    SELECT ARRAY(SELECT json_array_elements_text(substr(split_part(prosrc, E'\n', 1), 4)::json)) FROM pg_proc WHERE oid = compiled
+$$;
+
+-- Counts the rows that a transaction logs one by one for a watch, in a setting. After
+-- 10,000 it logs the watch's classes, and from then on reports true. A writer can change
+-- the setting, so that flush is believed only where the log has it.
+CREATE OR REPLACE FUNCTION lockstep.flushed_instead(setting text, classes text[]) RETURNS boolean
+LANGUAGE plpgsql AS $$
+DECLARE
+    noted text := current_setting(setting, true);
+BEGIN
+    IF noted ~ '^[{]("[(]\d{1,9},\d{1,4}[)]",?){1,32}[}]$' THEN
+        IF classes <@ ARRAY(SELECT tag FROM lockstep.log WHERE ctid = ANY (noted::tid[]) AND xid = pg_current_xact_id()) THEN
+            RETURN true;
+        END IF;
+    END IF;
+    IF noted = '10000' THEN
+        WITH logged AS (INSERT INTO lockstep.log (tag) SELECT unnest(classes) RETURNING ctid AS place)
+        SELECT array_agg(place) INTO noted FROM logged;
+    ELSE
+        noted := CASE WHEN noted ~ '^\d{1,4}$' THEN noted::int + 1 ELSE 1 END;
+    END IF;
+    noted := set_config(setting, noted, true);
+    RETURN false;
+END $$;
+
+-- A trigger that is attached without its transition tables finds these, which come before
+-- the caller's temporary schema. A view there would run with this schema's owner's rights.
+CREATE OR REPLACE VIEW lockstep.new_rows AS SELECT WHERE false;
+CREATE OR REPLACE VIEW lockstep.old_rows AS SELECT WHERE false;
+
+-- Defines the trigger function for a list of templates.
 --
--- That function runs with the rights of this schema's owner on other roles'
--- tables. So everything in it is quoted, and values become text through concat,
--- which calls no cast that a user could define.
+-- That function runs with the rights of this schema's owner on other roles' tables. So
+-- everything in it is quoted, and values become text through concat, which calls no cast
+-- that a user could define. It fixes every setting that changes how a value prints.
 --
 -- A row's tags are planned each time: a kept plan would outlive ALTER TABLE.
--- The limit is one more than invalidate accepts, which is enough to make it flush.
-CREATE OR REPLACE FUNCTION lockstep.define_watch(compiled text, tags text) RETURNS void
-LANGUAGE plpgsql AS $$
+CREATE OR REPLACE FUNCTION lockstep.define_watch(compiled text, templates text[]) RETURNS void
+LANGUAGE plpgsql SET standard_conforming_strings = on AS $$
+DECLARE
+    tags text := (SELECT format('unnest(ARRAY[%s])', string_agg(lockstep.tag_expression(t), ', ')) FROM unnest(templates) t);
 BEGIN
     EXECUTE format(
-        'CREATE OR REPLACE FUNCTION %s() RETURNS trigger
-         LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS %L',
-        compiled, format($body$
+        'CREATE OR REPLACE FUNCTION %s() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
+         SET search_path = pg_catalog, lockstep, pg_temp SET TimeZone = ''UTC'' SET DateStyle = ''ISO'' SET IntervalStyle = postgres
+         SET bytea_output = hex SET extra_float_digits = 1 SET lc_monetary = ''C'' SET quote_all_identifiers = off AS %L',
+        compiled, format($body$-- %3$s
         #variable_conflict use_column
         DECLARE
-            "{tags}" text[] := '{*}';
+            "{classes}" constant text[] := %4$L;
+            "{tags}"    text[] := "{classes}";
         BEGIN
-            IF TG_LEVEL = 'ROW' AND lockstep.flushed_instead() THEN
-                RETURN NULL;
+            IF TG_LEVEL = 'ROW' THEN
+                IF lockstep.flushed_instead(%5$L, "{classes}") THEN
+                    RETURN NULL;
+                END IF;
             END IF;
             BEGIN
                 IF TG_LEVEL = 'ROW' THEN
@@ -95,16 +119,18 @@ BEGIN
                 ELSIF TG_OP = 'DELETE' THEN
                     "{tags}" := ARRAY(SELECT DISTINCT %1$s FROM old_rows LIMIT 10001);
                 ELSIF TG_NAME LIKE '%%truncate' AND current_setting('transaction_isolation') = 'read committed' THEN
-                    PERFORM lockstep.record_watches(); -- or the new file would cause a second flush
+                    PERFORM lockstep.review_watches(); -- or the new file would cause a second flush
                 END IF;
             EXCEPTION WHEN undefined_column OR undefined_function THEN
-                RAISE WARNING 'lockstep: flushing every cache, because the watch on %%.%% is out of date: %%',
+                RAISE WARNING 'lockstep: flushing all tags of the watch on %%.%%, because it is out of date: %%',
                     TG_TABLE_SCHEMA, TG_TABLE_NAME, SQLERRM
                     USING HINT = 'Call lockstep.watch again with the current column names.';
             END;
-            PERFORM lockstep.invalidate(VARIADIC "{tags}");
+            PERFORM lockstep.invalidate(VARIADIC CASE WHEN cardinality("{tags}") > 10000 THEN "{classes}" ELSE "{tags}" END);
             RETURN NULL;
-        END $body$, tags, format('SELECT ARRAY(SELECT DISTINCT %s FROM (SELECT ($1).* UNION ALL SELECT ($2).*) "{row}")', tags)));
+        END $body$,
+        tags, format('SELECT ARRAY(SELECT DISTINCT %s FROM (SELECT ($1).* UNION ALL SELECT ($2).*) "{row}")', tags),
+        to_json(templates), lockstep.classes_of(templates), compiled));
     EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', compiled);
 END $$;
 
@@ -117,32 +143,28 @@ BEGIN
     END IF;
 END $$;
 
--- Returns the trigger function for a list of templates, and lets the role attach
--- it. Each list has its own, because a function with fixed SQL keeps its plans,
--- while a generic one would plan on every write.
+-- Returns the trigger function for a list of templates, and lets the role attach it.
 CREATE OR REPLACE FUNCTION lockstep.compile_watch(templates text[], grantee name) RETURNS regproc
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     compiled text := lockstep.compiled_name(templates);
 BEGIN
-    IF coalesce(cardinality(templates), 0) NOT BETWEEN 1 AND 32 THEN
+    IF coalesce(cardinality(templates), 0) NOT BETWEEN 1 AND 32 OR array_ndims(templates) > 1 THEN
         RAISE EXCEPTION 'lockstep.watch: give between 1 and 32 templates' USING ERRCODE = 'invalid_parameter_value';
     END IF;
     IF to_regproc(compiled) IS NULL THEN
         PERFORM pg_advisory_xact_lock(hashtextextended(compiled, 0));
-        PERFORM lockstep.define_watch(compiled, format('unnest(ARRAY[%s])', string_agg(lockstep.tag_expression(template), ', ')))
-        FROM unnest(templates) template;
+        PERFORM lockstep.define_watch(compiled, templates);
     END IF;
     PERFORM lockstep.let_attach(compiled::regproc, grantee);
     RETURN compiled::regproc;
 END $$;
 
--- The functions compiled so far get today's body around their own expression.
-SELECT lockstep.define_watch('lockstep.' || proname,
-    substring(prosrc, 'TG_OP = ''INSERT'' THEN\s+"[{]tags[}]" := ARRAY[(]SELECT DISTINCT (unnest.*) FROM new_rows LIMIT 10001[)];\s+ELSIF TG_OP = ''UPDATE'''))
+-- The functions compiled so far get today's body.
+SELECT lockstep.define_watch('lockstep.' || proname, lockstep.templates_of(oid))
 FROM pg_proc WHERE pronamespace = 'lockstep'::regnamespace AND proname ~ '^watch_[0-9a-f]{32}$';
 
 REVOKE ALL ON FUNCTION lockstep.flushed_instead, lockstep.define_watch, lockstep.let_attach, lockstep.compile_watch FROM PUBLIC;
 GRANT EXECUTE ON FUNCTION
-    lockstep.template_parts, lockstep.compiled_name
+    lockstep.template_parts, lockstep.tag_expression, lockstep.classes_of, lockstep.compiled_name, lockstep.templates_of
 TO PUBLIC;

@@ -1,9 +1,16 @@
--- Which triggers a watch needs.
+-- Watches, and the triggers that each needs.
+--
+-- A watch is known by its marker: the trigger lockstep_truncate, or lockstep_NAME_truncate.
+-- A table that stands alone has statement triggers, which are the cheaper kind. Those miss
+-- writes through a parent or into a child, so each table of a family has a row trigger
+-- instead, which Postgres copies to later partitions. A subscription fires only row
+-- triggers, so a table that stands alone also has one for the replica role.
 
+-- The bits of tgtype are 1 for each row, 28 for insert, update and delete, and 32 for truncation.
 CREATE OR REPLACE FUNCTION lockstep.triggers()
-RETURNS TABLE (rel regclass, name name, fn oid, is_marker boolean, is_copy boolean, enabled boolean)
+RETURNS TABLE (rel regclass, name name, fn oid, is_marker boolean, is_copy boolean, for_rows boolean, for_truncation boolean, mode "char")
 LANGUAGE sql STABLE AS $$
-    SELECT tgrelid, tgname, tgfoid, tgname ~ '^lockstep_(\w+_)?truncate$', tgparentid <> 0, tgenabled IN ('O', 'A')
+    SELECT tgrelid, tgname, tgfoid, tgname ~ '^lockstep_(\w+_)?truncate$', tgparentid <> 0, tgtype & 29 = 29, tgtype & 32 <> 0, tgenabled
     FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid
     WHERE pronamespace = 'lockstep'::regnamespace AND starts_with(proname, 'watch_')
 $$;
@@ -18,26 +25,36 @@ LANGUAGE sql STABLE ROWS 10 AS $$
     WHERE depth = 0 OR relpersistence <> 't' GROUP BY oid, relkind, relowner
 $$;
 
--- Whether a function is called for every insert, update and delete of a table's
--- own rows, and for its truncation. The bits of tgtype are 1 for each row, 28 for
--- those three events and 32 for the last.
-CREATE OR REPLACE FUNCTION lockstep.coverage(rel oid, fn oid, OUT alone boolean, OUT rows boolean, OUT truncation boolean, OUT disabled boolean)
+-- How a function's triggers cover a table's own rows:
+--
+--   alone       the table has no parent or child
+--   statements  there are statement triggers for insert, update and delete, enabled or not
+--   origin      the function is called for every write of an ordinary session
+--   replica     and for every write under session_replication_role = replica
+--   disabled    somebody has disabled one of the triggers
+CREATE OR REPLACE FUNCTION lockstep.coverage(
+    rel oid, fn oid, OUT alone boolean, OUT statements boolean, OUT origin boolean, OUT replica boolean, OUT disabled boolean)
 LANGUAGE sql STABLE AS $$
-    SELECT alone, coalesce(bit_or(tgtype & 28) FILTER (WHERE alone OR tgtype & 1 = 1), 0) = 28,
-           coalesce(bool_or(tgtype & 32 <> 0), false), coalesce(bool_or(tgenabled NOT IN ('O', 'A')), false)
+    SELECT alone, coalesce(bit_or(tgtype & 28) FILTER (WHERE tgtype & 1 = 0), 0) = 28,
+           coalesce(bit_or(tgtype & 28) FILTER (WHERE tgenabled IN ('O', 'A') AND (alone OR tgtype & 1 = 1)), 0) = 28,
+           coalesce(bit_or(tgtype & 28) FILTER (WHERE tgenabled IN ('R', 'A') AND tgtype & 1 = 1), 0) = 28,
+           coalesce(bool_or(tgenabled = 'D'), false)
     FROM (SELECT relkind = 'r' AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhrelid = rel)
                                AND NOT EXISTS (SELECT FROM pg_inherits WHERE inhparent = rel) AS alone
           FROM pg_class WHERE oid = rel) c
     LEFT JOIN pg_trigger ON tgrelid = rel AND tgfoid = fn GROUP BY alone
 $$;
 
--- Creates what a watch lacks, parents first. It locks only the tables that it changes.
+-- Creates and enables the triggers that a watch lacks, parents first. It locks only the
+-- tables that it changes.
 CREATE OR REPLACE FUNCTION lockstep.cover(tbl regclass, marker name, fn oid) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     create_trigger constant text := 'CREATE OR REPLACE TRIGGER %I AFTER %s ON %s %s EXECUTE FUNCTION ' || fn::regprocedure;
+    stem           constant text := left(marker, -length('truncate'));
     member record;
     has    record;
+    t      record;
 BEGIN
     FOR member IN SELECT * FROM lockstep.family(tbl) ORDER BY depth, rel LOOP
         IF member.kind = 'f' THEN
@@ -45,19 +62,31 @@ BEGIN
                 USING ERRCODE = 'wrong_object_type';
         END IF;
         has := lockstep.coverage(member.rel, fn);
-        IF NOT has.rows AND has.alone THEN
-            EXECUTE format(create_trigger, left(marker, -8) || 'insert', 'INSERT', member.rel, 'REFERENCING NEW TABLE new_rows');
-            EXECUTE format(create_trigger, left(marker, -8) || 'update', 'UPDATE', member.rel, 'REFERENCING OLD TABLE old_rows NEW TABLE new_rows');
-            EXECUTE format(create_trigger, left(marker, -8) || 'delete', 'DELETE', member.rel, 'REFERENCING OLD TABLE old_rows');
-        ELSIF NOT has.rows THEN
-            -- A name that any other trigger had could stop a table from being attached.
-            EXECUTE format(create_trigger, 'lockstep_' || left(md5(gen_random_uuid()::text), 16), 'INSERT OR UPDATE OR DELETE', member.rel, 'FOR EACH ROW');
+        IF has.alone AND NOT has.statements AND NOT has.origin THEN
+            EXECUTE format(create_trigger, stem || 'insert', 'INSERT', member.rel, 'REFERENCING NEW TABLE new_rows');
+            EXECUTE format(create_trigger, stem || 'update', 'UPDATE', member.rel, 'REFERENCING OLD TABLE old_rows NEW TABLE new_rows');
+            EXECUTE format(create_trigger, stem || 'delete', 'DELETE', member.rel, 'REFERENCING OLD TABLE old_rows');
+            has.statements := true;
+        END IF;
+        -- In a family, names are random. A name that any other trigger had could stop a table from being attached.
+        IF NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = member.rel AND tgfoid = fn AND tgtype & 29 = 29) THEN
+            EXECUTE format(create_trigger, CASE WHEN has.alone THEN stem || 'replica' ELSE 'lockstep_' || left(md5(gen_random_uuid()::text), 16) END,
+                           'INSERT OR UPDATE OR DELETE', member.rel, 'FOR EACH ROW');
         END IF;
         IF member.rel = tbl AND NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = tbl AND tgname = marker AND tgfoid = fn) THEN
             EXECUTE format(create_trigger, marker, 'TRUNCATE', tbl, '');
-        ELSIF NOT has.truncation THEN
+        ELSIF NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = member.rel AND tgfoid = fn AND tgtype & 32 <> 0) THEN
             EXECUTE format(create_trigger, 'lockstep_' || left(md5(gen_random_uuid()::text), 16), 'TRUNCATE', member.rel, '');
         END IF;
+
+        FOR t IN
+            SELECT x.name, wanted FROM lockstep.triggers() x, LATERAL (SELECT CASE
+                WHEN x.for_rows AND has.alone AND has.statements THEN 'R' WHEN x.for_rows OR x.for_truncation THEN 'A' ELSE 'O' END) w(wanted)
+            WHERE x.rel = member.rel AND x.fn = cover.fn AND x.mode::text <> wanted
+        LOOP
+            EXECUTE format('ALTER TABLE ONLY %s ENABLE %s TRIGGER %I',
+                           member.rel, CASE t.wanted WHEN 'R' THEN 'REPLICA' WHEN 'A' THEN 'ALWAYS' END, t.name);
+        END LOOP;
     END LOOP;
 END $$;
 
@@ -87,44 +116,72 @@ BEGIN
     RETURN concat_ws('_', 'lockstep', nullif(watch_name, ''), 'truncate');
 END $$;
 
+-- The columns that some templates name.
+CREATE OR REPLACE FUNCTION lockstep.columns_of(templates text[]) RETURNS TABLE (template text, name text)
+LANGUAGE sql IMMUTABLE AS $$
+    SELECT template, hit[1] FROM unnest(templates) template, regexp_matches(template, '[{]([^{}]+)[}]', 'g') m(hit)
+$$;
+
+-- A watch's templates once some are added. Caches may depend on the earlier ones, so those
+-- stay, unless a new one begins with the same text up to its first column.
+CREATE OR REPLACE FUNCTION lockstep.merge_templates(earlier text[], added text[]) RETURNS text[]
+LANGUAGE sql IMMUTABLE AS $$
+    SELECT CASE WHEN merged @> earlier AND merged <@ earlier THEN earlier ELSE merged END
+    FROM (SELECT ARRAY(SELECT t FROM unnest(earlier) t WHERE split_part(t, '{', 1) NOT IN (SELECT split_part(a, '{', 1) FROM unnest(added) a))
+                 || added) m(merged)
+$$;
+
 -- When the watch is as it should be, this needs no right and takes no lock.
 CREATE OR REPLACE FUNCTION lockstep.watch_as(watch_name text, tbl regclass, VARIADIC templates text[]) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
-    marker   name := lockstep.marker(watch_name);
-    compiled oid  := to_regproc(lockstep.compiled_name(templates));
-    t        record;
+    its_marker name := lockstep.marker(watch_name);
+    compiled   oid;
+    wanted     text[];
+    t          record;
 BEGIN
     IF NOT EXISTS (SELECT FROM pg_class WHERE oid = tbl AND relkind IN ('r', 'p')) THEN
         RAISE EXCEPTION 'lockstep.watch: % is not a table', tbl USING ERRCODE = 'wrong_object_type';
-    END IF;
-    IF tbl = 'lockstep.log'::regclass THEN
+    ELSIF tbl = 'lockstep.log'::regclass THEN
         RAISE EXCEPTION 'lockstep.watch: the log cannot watch itself' USING ERRCODE = 'wrong_object_type';
+    ELSIF coalesce(cardinality(templates), 0) = 0 THEN
+        RAISE EXCEPTION 'lockstep.watch: give between 1 and 32 templates' USING ERRCODE = 'invalid_parameter_value';
     END IF;
-
-    IF NOT EXISTS (SELECT FROM lockstep.triggers() WHERE rel = tbl AND name = marker AND fn = compiled)
-       OR EXISTS (SELECT FROM lockstep.family(tbl) f, lockstep.coverage(rel, compiled) c WHERE NOT c.rows OR c.disabled OR f.kind = 'f')
-    THEN
-        -- Owners first: a caller who has their rights then needs no grant. Whoever
-        -- adds a partition attaches the function to it.
-        PERFORM lockstep.compile_watch(templates, pg_get_userbyid(owner)) FROM lockstep.family(tbl)
-        WHERE kind = 'p' OR pg_has_role(owner, 'USAGE') GROUP BY owner;
-        compiled := lockstep.compile_watch(templates, current_user);
-        PERFORM pg_advisory_xact_lock(hashtextextended('lockstep.watch', tbl::oid::bigint));
-        PERFORM lockstep.cover(tbl, marker, compiled);
-        PERFORM lockstep.settle_triggers(tbl);
-        FOR t IN SELECT * FROM lockstep.family(tbl) JOIN lockstep.triggers() USING (rel) WHERE fn = compiled AND NOT enabled LOOP
-            EXECUTE format('ALTER TABLE ONLY %s ENABLE TRIGGER %I', t.rel, t.name);
-        END LOOP;
-    END IF;
-
+    PERFORM lockstep.tag_expression(template) FROM unnest(templates) template;
     FOR t IN
-        SELECT template, hit[1] AS name FROM unnest(templates) template, regexp_matches(template, '[{]([^{}]+)[}]', 'g') m(hit)
+        SELECT c.*, attgenerated FROM lockstep.columns_of(templates) c
+        LEFT JOIN pg_attribute ON attrelid = tbl AND attname = c.name AND attnum > 0 AND NOT attisdropped
     LOOP
-        IF NOT EXISTS (SELECT FROM pg_attribute WHERE attrelid = tbl AND attname = t.name AND attnum > 0 AND NOT attisdropped) THEN
+        IF t.attgenerated IS NULL THEN
             RAISE EXCEPTION 'lockstep.watch: table % has no column "%", which template % names',
                 tbl, t.name, quote_literal(t.template) USING ERRCODE = 'undefined_column';
+        ELSIF t.attgenerated = 'v' THEN
+            RAISE EXCEPTION 'lockstep.watch: column "%" of % is a virtual generated column, which triggers cannot read; make it STORED',
+                t.name, tbl USING ERRCODE = 'feature_not_supported';
         END IF;
+    END LOOP;
+
+    FOR locked IN 0 .. 1 LOOP -- The second look is under the lock, and so sees what another caller has added.
+        compiled := (SELECT fn FROM lockstep.triggers() WHERE rel = tbl AND name = its_marker);
+        wanted := lockstep.merge_templates(coalesce(lockstep.templates_of(compiled), (
+            SELECT w.templates FROM lockstep.watched w, pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+            WHERE c.oid = tbl AND (schema_name, table_name, marker) = (nspname, relname, its_marker) LIMIT 1)), templates);
+        EXIT WHEN wanted = lockstep.templates_of(compiled) AND NOT EXISTS (
+            SELECT FROM lockstep.family(tbl) f, lockstep.coverage(rel, compiled) c WHERE NOT (c.origin AND c.replica) OR c.disabled OR f.kind = 'f');
+        IF locked = 0 THEN
+            IF EXISTS (SELECT FROM lockstep.family(tbl) WHERE NOT pg_has_role(owner, 'USAGE')) THEN
+                RAISE EXCEPTION 'lockstep.watch: permission denied: only the owner of % can set up its triggers. As that role, run: SELECT lockstep.watch_as(%, %, %)',
+                    tbl, quote_literal(watch_name), quote_literal(tbl), (SELECT string_agg(quote_literal(x), ', ') FROM unnest(templates) x)
+                    USING ERRCODE = 'insufficient_privilege';
+            END IF;
+            PERFORM pg_advisory_xact_lock(hashtextextended('lockstep.watch', tbl::oid::bigint));
+            CONTINUE;
+        END IF;
+        -- The owners get the right to attach the function, since whoever adds a partition does that.
+        SELECT max(lockstep.compile_watch(wanted, pg_get_userbyid(owner))::oid) INTO compiled
+        FROM (SELECT DISTINCT owner FROM lockstep.family(tbl)) owners;
+        PERFORM lockstep.cover(tbl, its_marker, compiled);
+        PERFORM lockstep.settle_triggers(tbl);
     END LOOP;
     PERFORM lockstep.list_watches();
 END $$;
@@ -132,10 +189,17 @@ END $$;
 -- For unwatch_as. It goes by the role that logged in, which no caller can fake.
 CREATE OR REPLACE FUNCTION lockstep.unlist_watch(tbl regclass, its_marker name) RETURNS void
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    flushed text[];
 BEGIN
-    DELETE FROM lockstep.watched USING pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-    WHERE c.oid = tbl AND (schema_name, table_name, marker) = (nspname, relname, its_marker)
-      AND pg_has_role(session_user, relowner, 'MEMBER');
+    FOR flushed IN
+        DELETE FROM lockstep.watched USING pg_class c JOIN pg_namespace n ON n.oid = relnamespace
+        WHERE c.oid = tbl AND (schema_name, table_name, marker) = (nspname, relname, its_marker)
+          AND pg_has_role(session_user, relowner, 'MEMBER')
+        RETURNING classes
+    LOOP
+        PERFORM lockstep.invalidate(VARIADIC flushed);
+    END LOOP;
 END $$;
 
 CREATE OR REPLACE FUNCTION lockstep.unwatch_as(watch_name text, tbl regclass) RETURNS void
@@ -157,5 +221,7 @@ CREATE OR REPLACE FUNCTION lockstep.unwatch(tbl regclass) RETURNS void
 LANGUAGE sql AS $$ SELECT lockstep.unwatch_as('', tbl) $$;
 
 GRANT EXECUTE ON FUNCTION
-    lockstep.triggers, lockstep.family, lockstep.coverage, lockstep.cover, lockstep.settle_triggers, lockstep.marker, lockstep.watch_as, lockstep.unlist_watch, lockstep.unwatch_as, lockstep.watch, lockstep.unwatch
+    lockstep.triggers, lockstep.family, lockstep.coverage, lockstep.cover, lockstep.settle_triggers, lockstep.marker,
+    lockstep.columns_of, lockstep.merge_templates, lockstep.watch_as, lockstep.unlist_watch, lockstep.unwatch_as,
+    lockstep.watch, lockstep.unwatch
 TO PUBLIC;

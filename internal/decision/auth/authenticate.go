@@ -120,7 +120,7 @@ func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 		return errUnknownKey
 	}
 	// The id is a slice of the request's header. As a cache key it would keep all of that alive.
-	cred, receipt, ok := a.credentials.Peek(sig.AccessKeyID)
+	cred, receipt, ok := a.credentials.Peek(ctx, sig.AccessKeyID)
 	if !ok {
 		if cred, receipt, err = a.credentials.Read(ctx, strings.Clone(sig.AccessKeyID)); errors.Is(err, cache.ErrNotFound) {
 			return errUnknownKey

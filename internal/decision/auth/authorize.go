@@ -200,7 +200,7 @@ func (a *Authority) evaluate(ctx context.Context, snapshot *catalog.Queries, in 
 			return Verdict{}, err
 		}
 	}
-	if v := in.run(); !in.wantsResourceTags || snapshot == nil && a.untagged(in.target(), &in.proof) {
+	if v := in.run(); !in.wantsResourceTags || snapshot == nil && a.untagged(ctx, in.target(), &in.proof) {
 		return v, nil
 	}
 	// As a key, a slice of the request would keep all of that alive.

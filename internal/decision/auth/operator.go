@@ -84,10 +84,10 @@ func Admitted(p *Principal, r Request, credentialID string) *Caller {
 // RecallConsoleSession returns the operator whose live console session has that
 // digest, if memory alone shows it.
 func (a *Authority) RecallConsoleSession(tokenSHA256 []byte) (name string, ok bool) {
-	sessions, _, _ := a.consoleSessions.Peek(struct{}{})
+	sessions, _, _ := a.consoleSessions.Peek(context.Background(), struct{}{})
 	for _, s := range sessions {
 		if bytes.Equal(s.TokenSHA256, tokenSHA256) {
-			op, _, known := a.operators.Peek(s.Operator)
+			op, _, known := a.operators.Peek(context.Background(), s.Operator)
 			hash := sha256.Sum256([]byte(op.hash))
 			return s.Operator, known && bytes.Equal(s.PasswordSHA256, hash[:]) && time.Now().Before(s.ExpiresAt)
 		}

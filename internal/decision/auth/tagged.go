@@ -52,8 +52,8 @@ func (a *Authority) declareTagged() *cache.Cache[struct{}, tagged] {
 
 // untagged reports whether memory alone shows that r has no tags. It must never
 // load the list: without the preload, nothing would invalidate it.
-func (a *Authority) untagged(r catalog.Resource, proof *Proof) bool {
-	all, receipt, _ := a.tagged.Peek(struct{}{})
+func (a *Authority) untagged(ctx context.Context, r catalog.Resource, proof *Proof) bool {
+	all, receipt, _ := a.tagged.Peek(ctx, struct{}{})
 	if kind, _ := r.Identity(); kind != "" || all == nil || all[r] {
 		return false
 	}

@@ -55,7 +55,7 @@ func explainOIDC(err error) error {
 // unrevoked checks all but the token's account. Once warm it allocates nothing.
 func (v *Verifier) unrevoked(ctx context.Context, set *providerSet, raw string, proof *auth.Proof) (*OIDCToken, error) {
 	// These come first, so that the keys that verify are no older than the receipt.
-	records, receipt, held := v.issuers.Peek(struct{}{})
+	records, receipt, held := v.issuers.Peek(ctx, struct{}{})
 	if !held {
 		_, err := set.oidc.Verify(ctx, raw) // A token that is plainly bad costs no query.
 		if err == nil {

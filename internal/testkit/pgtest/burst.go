@@ -7,8 +7,8 @@ import (
 	"testing"
 )
 
-// Hushed is the condition that writers to watched tables do not ring.
-const Hushed = `(SELECT lockstep.hush_left(last_value) > 0 FROM lockstep.hushed_until)`
+// Coalescing is the condition that writers to watched tables send no notifications.
+const Coalescing = `(SELECT lockstep.coalescing_left(last_value) > 0 FROM lockstep.coalescing_until)`
 
 // Burst has several writers log tags and overlap, until stop or the end of the test.
 func Burst(t testing.TB, url string) (stop func()) {

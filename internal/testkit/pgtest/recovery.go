@@ -3,6 +3,7 @@ package pgtest
 import (
 	"bytes"
 	"crypto/rand"
+	"fmt"
 	"io"
 	"regexp"
 	"slices"
@@ -68,6 +69,18 @@ func (s *Server) RestoreDump(t testing.TB, databaseURL string, d Dump) {
 	s.run(t, bytes.NewReader(d), "pg_restore", s.clientArgs(ownerRole, "--single-transaction", "--dbname", staging)...)
 	s.exec(t, "DROP DATABASE IF EXISTS "+name+" WITH (FORCE)")
 	s.exec(t, "ALTER DATABASE "+staging+" RENAME TO "+name)
+}
+
+// Subscribe has one database of the server receive the later writes to all tables of
+// another. The server needs wal_level = logical.
+func (s *Server) Subscribe(t testing.TB, subscriberURL, publisherURL string) {
+	t.Helper()
+	publisher := Pool(t, Superuser(t, publisherURL))
+	Exec(t, publisher, `CREATE PUBLICATION everything FOR ALL TABLES`)
+	Exec(t, publisher, `SELECT pg_create_logical_replication_slot('everything', 'pgoutput')`) // Within one server, subscribing would wait for itself.
+	Exec(t, Pool(t, Superuser(t, subscriberURL)), fmt.Sprintf(
+		`CREATE SUBSCRIPTION everything CONNECTION 'host=127.0.0.1 port=%d dbname=%s user=%s' PUBLICATION everything WITH (create_slot = false, copy_data = false)`,
+		s.node.port, databaseName(t, publisherURL), superRole))
 }
 
 // Standby starts a read-only standby that streams from s asynchronously. It is

@@ -12,17 +12,17 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 )
 
-// beginSilent leaves sql open in a transaction that will not ring when it commits.
+// beginSilent leaves sql open in a transaction that will not notify when it commits.
 func (f *fleet) beginSilent(sql string) (tx pgx.Tx) {
 	f.Helper()
-	must.Eventually(f, "a write falls within a hush", func() (silent bool) {
-		pgtest.Until(f, f.db, pgtest.Hushed)
+	must.Eventually(f, "a write falls within a period of coalescing", func() (silent bool) {
+		pgtest.Until(f, f.db, pgtest.Coalescing)
 		tx = pgtest.Begin(f, f.db, `SELECT`)
 		var until int64
-		must.OK(f, tx.QueryRow(f.Context(), `SELECT last_value FROM lockstep.hushed_until WHERE `+pgtest.Hushed+` UNION ALL SELECT 0 LIMIT 1`).Scan(&until))
+		must.OK(f, tx.QueryRow(f.Context(), `SELECT last_value FROM lockstep.coalescing_until WHERE `+pgtest.Coalescing+` UNION ALL SELECT 0 LIMIT 1`).Scan(&until))
 		_, err := tx.Exec(f.Context(), sql)
 		must.OK(f, err)
-		must.OK(f, tx.QueryRow(f.Context(), `SELECT lockstep.hush_left($1) > 0`, until).Scan(&silent))
+		must.OK(f, tx.QueryRow(f.Context(), `SELECT lockstep.coalescing_left($1) > 0`, until).Scan(&silent))
 		if !silent {
 			must.OK(f, tx.Rollback(f.Context()))
 		}
@@ -31,23 +31,23 @@ func (f *fleet) beginSilent(sql string) (tx pgx.Tx) {
 	return tx
 }
 
-// bell listens as a released node does, and tells who rings.
-type bell struct {
+// A tap counts notifications.
+type tap struct {
 	f    *fleet
 	conn *pgx.Conn
 }
 
-func (f *fleet) bell() bell {
+func (f *fleet) tap() tap {
 	conn, err := pgx.Connect(f.Context(), f.url)
 	must.OK(f, err)
 	f.Cleanup(func() { _ = conn.Close(context.Background()) })
 	_, err = conn.Exec(f.Context(), `LISTEN lockstep`)
 	must.OK(f, err)
-	return bell{f, conn}
+	return tap{f, conn}
 }
 
-// rings counts the rings since it was last called.
-func (b bell) rings() (n int) {
+// count returns how many have come since it was last called.
+func (b tap) count() (n int) {
 	b.f.exec(`NOTIFY lockstep, 'end'`)
 	for ; ; n++ {
 		heard, err := b.conn.WaitForNotification(b.f.Context())
@@ -58,14 +58,14 @@ func (b bell) rings() (n int) {
 	}
 }
 
-func TestWhenAWriterRings(t *testing.T) {
+func TestWhenAWriterNotifies(t *testing.T) {
 	f := newFleet(t)
-	bell := f.bell()
+	tap := f.tap()
 	for ahead, want := range map[string]int{"-1 ms": 1, "1 day": 1, "1 s": 0} {
-		must.Eventually(t, fmt.Sprint(want, " rings with a hush that ends in ", ahead), func() bool {
-			f.exec(`SELECT setval('lockstep.hushed_until', (extract(epoch FROM now() + '` + ahead + `') * 1e6)::bigint);
+		must.Eventually(t, fmt.Sprint(want, " notifications with coalescing that ends in ", ahead), func() bool {
+			f.exec(`SELECT setval('lockstep.coalescing_until', (extract(epoch FROM now() + '` + ahead + `') * 1e6)::bigint);
 				UPDATE keys SET value = 'new'`)
-			return bell.rings() == want
+			return tap.count() == want
 		})
 	}
 }
@@ -73,7 +73,7 @@ func TestWhenAWriterRings(t *testing.T) {
 func TestOnlyANodeCanSilenceWriters(t *testing.T) {
 	f := newFleet(t)
 	f.direct(steady)
-	pgtest.Until(f, f.db, `until = 0 AND remaining = 0 FROM lockstep.hush(1, 0, 1000000)`)
+	pgtest.Until(f, f.db, `until = 0 AND remaining = 0 FROM lockstep.start_coalescing(1, 0, 1000000)`)
 }
 
 func TestConfirmedWritesInARowSilenceNobody(t *testing.T) {
@@ -84,11 +84,11 @@ func TestConfirmedWritesInARowSilenceNobody(t *testing.T) {
 		f.exec(`UPDATE keys SET value = 'new'`)
 		writer.confirm()
 	}
-	pgtest.Until(f, f.db, `NOT is_called FROM lockstep.hushed_until`)
+	pgtest.Until(f, f.db, `NOT is_called FROM lockstep.coalescing_until`)
 }
 
-// beforeWatchdog is less than a steady node's bell stays quiet before the node
-// tests it. No heartbeat comes either, so only the ringer can spread a write in it.
+// beforeWatchdog is less than a steady node waits before it tests its listener.
+// No heartbeat comes either, so only the coalescer can spread a write in it.
 const beforeWatchdog = 4500 * time.Millisecond
 
 func TestSilentWritesSpread(t *testing.T) {
@@ -109,7 +109,7 @@ func TestSilentWritesSpread(t *testing.T) {
 		"long after it was made": func(f *fleet, stopBurst func()) {
 			tx := f.beginSilent(revoke)
 			stopBurst()
-			pgtest.Until(f, f.db, `last_value < extract(epoch FROM now() - interval '1 s') * 1e6 FROM lockstep.hushed_until`)
+			pgtest.Until(f, f.db, `last_value < extract(epoch FROM now() - interval '1 s') * 1e6 FROM lockstep.coalescing_until`)
 			must.OK(f, tx.Commit(f.Context()))
 		},
 	} {
@@ -125,26 +125,26 @@ func TestSilentWritesSpread(t *testing.T) {
 	}
 }
 
-// On a server of its own, since any open transaction keeps the ringer going.
-func TestRingingStopsAfterABurst(t *testing.T) {
+// On a server of its own, since any open transaction keeps the coalescer going.
+func TestCoalescingStopsAfterABurst(t *testing.T) {
 	f, _ := newFleetOnOwnServer(t)
 	f.direct(steady)
-	stopBurst, bell := pgtest.Burst(t, f.url), f.bell()
-	pgtest.Until(t, f.db, pgtest.Hushed)
+	stopBurst, tap := pgtest.Burst(t, f.url), f.tap()
+	pgtest.Until(t, f.db, pgtest.Coalescing)
 	stopBurst()
-	must.Eventually(t, "the bell is quiet", func() bool {
-		bell.rings()
+	must.Eventually(t, "notifications have stopped", func() bool {
+		tap.count()
 		time.Sleep(300 * time.Millisecond)
-		return bell.rings() == 0
+		return tap.count() == 0
 	})
 }
 
-func TestSilentWriteOutlivesItsRinger(t *testing.T) {
+func TestSilentWriteOutlivesItsCoalescer(t *testing.T) {
 	f := newFleet(t)
-	ringer, stopBurst := f.direct(steady), pgtest.Burst(t, f.url)
+	coalescer, stopBurst := f.direct(steady), pgtest.Burst(t, f.url)
 	confirmed, unconfirmed := f.beginSilent(`DELETE FROM keys WHERE id = 'a'`), f.beginSilent(`DELETE FROM keys WHERE id = 'b'`)
 	stopBurst()
-	must.OK(t, ringer.Close())
+	must.OK(t, coalescer.Close())
 
 	writer, other := f.direct(steady), f.direct(steady)
 	must.OK(t, confirmed.Commit(t.Context()))

@@ -86,7 +86,7 @@ func TestCachesShareTheirDomainsBytes(t *testing.T) {
 		// The walker renews what is there, and neither evicts nor loads in vain.
 		s.onReply(func(_ context.Context, keys []int) error {
 			for _, key := range keys {
-				if _, _, ok := c.Peek(key); !ok {
+				if _, _, ok := c.Peek(t.Context(), key); !ok {
 					t.Errorf("key %d was loaded with no room for it", key)
 				}
 			}

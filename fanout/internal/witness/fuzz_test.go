@@ -1,4 +1,4 @@
-package fanout
+package witness
 
 import (
 	"bytes"
@@ -15,8 +15,8 @@ import (
 // open only as they were signed, its URL, and the snapshots in cursors.
 func FuzzMessages(f *testing.F) {
 	witness, other := signer{"http://a", []byte("key")}, signer{"http://b", []byte("key")}
-	asked := witness.request(plea{stamp{"00000000-0000-0000-0000-000000000001", 2}, time.Second, 3, 4})
-	vouch := witness.reply(asked, time.Second)
+	asked := witness.sealRequest(request{Expiry{"00000000-0000-0000-0000-000000000001", 2}, time.Second, 3, 4})
+	vouch := witness.sealReply(asked, time.Second)
 	f.Add(asked, "HTTP://Host:80/", "3:9:3,5")
 	f.Add(vouch, "https://[::1]:443/a%2f/", "3:3:")
 	f.Fuzz(func(t *testing.T, message []byte, url, snapshot string) {
@@ -28,7 +28,7 @@ func FuzzMessages(f *testing.F) {
 		}
 		if body := slices.Clone(message[:min(len(message), requestSize-sha256.Size)]); len(body) == requestSize-sha256.Size {
 			signed := append(body, witness.sign("request", body)...)
-			if p, ok := witness.openRequest(signed); !ok || !bytes.Equal(witness.request(p), signed) {
+			if p, ok := witness.openRequest(signed); !ok || !bytes.Equal(witness.sealRequest(p), signed) {
 				t.Errorf("%x was read as %+v", signed, p)
 			}
 			if _, ok := other.openRequest(signed); ok {

@@ -1,4 +1,4 @@
-package fanout
+package table
 
 import (
 	"context"
@@ -9,14 +9,22 @@ import (
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
+
+	"github.com/lockstep-cache/lockstep/fanout/internal/session"
 )
 
 const maxKeyColumns = 32
 
-var errUnsendable = errors.New("the key does not fit its column")
+var (
+	errUnsendable = errors.New("the key does not fit its column")
 
-// A tableKey turns the values of K into those of a table's key columns, and back.
-type tableKey[K comparable] struct {
+	errRowSecurity = errors.New("row-level security applies to this role, so what it reads may depend on its session, " +
+		"while a cache serves every caller alike. Make the tenant's column part of Table.Key, and give the node " +
+		"a pool whose role bypasses row security")
+)
+
+// A keyCodec turns the values of K into those of a table's key columns, and back.
+type keyCodec[K comparable] struct {
 	table   string // qualified and quoted
 	columns []keyColumn
 }
@@ -34,18 +42,18 @@ const describeSQL = `
 		SELECT atttypid FROM pg_attribute WHERE attrelid = $1::regclass AND attname = $2 AND attnum > 0 AND NOT attisdropped
 		UNION ALL SELECT typbasetype FROM base JOIN pg_type USING (oid) WHERE typtype = 'd')
 	SELECT format('%s.%I', c.relnamespace::regnamespace, c.relname), t.oid, format_type(t.oid, NULL), t.typcategory::text,
-	       c.relkind IN ('r', 'p')
+	       c.relkind IN ('r', 'p'), row_security_active(c.oid)
 	FROM base JOIN pg_type t USING (oid), pg_class c WHERE t.typtype <> 'd' AND c.oid = $1::regclass`
 
-func describeKey[K comparable](ctx context.Context, db borrowed, table string, names []string) (*tableKey[K], error) {
+func describeKey[K comparable](ctx context.Context, db session.Borrowed, table string, names []string) (*keyCodec[K], error) {
 	if len(names) == 0 || len(names) > maxKeyColumns {
 		return nil, fmt.Errorf("Table.Key must name between 1 and %d columns", maxKeyColumns)
 	}
-	k := &tableKey[K]{}
+	k := &keyCodec[K]{}
 	for _, name := range names {
 		c := keyColumn{quoted: pgx.Identifier{name}.Sanitize()}
-		var isTable bool
-		err := db.QueryRow(ctx, describeSQL, table, name).Scan(&k.table, &c.oid, &c.typeName, &c.category, &isTable)
+		var isTable, rowSecurity bool
+		err := db.QueryRow(ctx, describeSQL, table, name).Scan(&k.table, &c.oid, &c.typeName, &c.category, &isTable, &rowSecurity)
 		switch {
 		case errors.Is(err, pgx.ErrNoRows):
 			return nil, fmt.Errorf("it has no column %s", c.quoted)
@@ -53,6 +61,8 @@ func describeKey[K comparable](ctx context.Context, db borrowed, table string, n
 			return nil, err
 		case !isTable:
 			return nil, fmt.Errorf("%s is not a table, so no trigger would see its changes", k.table)
+		case rowSecurity:
+			return nil, errRowSecurity
 		case strings.ContainsAny(name, "{}"):
 			return nil, fmt.Errorf("column %s cannot be a key: its name has a brace", c.quoted)
 		case c.oid == pgtype.BPCharOID:
@@ -60,11 +70,11 @@ func describeKey[K comparable](ctx context.Context, db borrowed, table string, n
 		}
 		k.columns = append(k.columns, c)
 	}
-	return k, k.check(db.conn.TypeMap())
+	return k, k.check(db.Conn.TypeMap())
 }
 
 // check refuses a K whose values would not stand for the same row at all times.
-func (k *tableKey[K]) check(types *pgtype.Map) error {
+func (k *keyCodec[K]) check(types *pgtype.Map) error {
 	if t := reflect.TypeFor[K](); len(k.columns) > 1 && (t.Kind() != reflect.Struct || t.NumField() != len(k.columns)) {
 		return fmt.Errorf("a key of %d columns needs a struct of as many fields, not %v", len(k.columns), t)
 	}
@@ -95,7 +105,7 @@ func (k *tableKey[K]) check(types *pgtype.Map) error {
 
 // fields returns the part of key for each column. A struct is one value if its
 // fields are hidden or several, as those of time.Time and pgtype.UUID are.
-func (k *tableKey[K]) fields(key *K) []reflect.Value {
+func (k *keyCodec[K]) fields(key *K) []reflect.Value {
 	v := reflect.ValueOf(key).Elem()
 	if v.Kind() != reflect.Struct || len(k.columns) == 1 && (v.NumField() != 1 || !v.Field(0).CanSet()) {
 		return []reflect.Value{v}
@@ -134,7 +144,7 @@ func (c keyColumn) text(types *pgtype.Map, field reflect.Value) (*string, error)
 	return new(string(text)), nil
 }
 
-func (k *tableKey[K]) texts(types *pgtype.Map, key K) (texts []*string, err error) {
+func (k *keyCodec[K]) texts(types *pgtype.Map, key K) (texts []*string, err error) {
 	texts = make([]*string, len(k.columns))
 	for i, field := range k.fields(&key) {
 		if texts[i], err = k.columns[i].text(types, field); err != nil {
@@ -145,7 +155,7 @@ func (k *tableKey[K]) texts(types *pgtype.Map, key K) (texts []*string, err erro
 }
 
 // arrays returns a statement's arguments: for each column, the values of all the keys.
-func (k *tableKey[K]) arrays(types *pgtype.Map, keys []K) ([]any, error) {
+func (k *keyCodec[K]) arrays(types *pgtype.Map, keys []K) ([]any, error) {
 	columns := make([][]*string, len(k.columns))
 	for _, key := range keys {
 		texts, err := k.texts(types, key)
@@ -167,7 +177,7 @@ func (k *tableKey[K]) arrays(types *pgtype.Map, keys []K) ([]any, error) {
 	return args, nil
 }
 
-func (k *tableKey[K]) scan(row pgx.CollectableRow) (key K, err error) {
+func (k *keyCodec[K]) scan(row pgx.CollectableRow) (key K, err error) {
 	fields := k.fields(&key)
 	dest, raw := make([]any, len(fields)), make([][]byte, len(fields))
 	for i, field := range fields {

@@ -1,4 +1,4 @@
-package fanout
+package witness
 
 import (
 	"crypto/hmac"
@@ -13,12 +13,12 @@ const (
 	replySize   = 8 + sha256.Size
 )
 
-// A plea is a request for a vouch. Its asker and serial are never used together
+// A request asks for a vouch. Its client and serial are never used together
 // again, so they are the nonce of the reply, and show up a replayed request.
-type plea struct {
-	stamp  stamp
+type request struct {
+	expiry Expiry
 	length time.Duration
-	asker  int64
+	client int64
 	serial uint64
 }
 
@@ -37,31 +37,31 @@ func (s signer) sign(purpose string, parts ...[]byte) []byte {
 	return mac.Sum(nil)
 }
 
-func (s signer) request(p plea) []byte {
+func (s signer) sealRequest(r request) []byte {
 	b := make([]byte, epochSize, requestSize)
-	copy(b, p.stamp.epoch)
-	for _, n := range []uint64{uint64(p.stamp.ends), uint64(p.length), uint64(p.asker), p.serial} {
+	copy(b, r.expiry.Epoch)
+	for _, n := range []uint64{uint64(r.expiry.At), uint64(r.length), uint64(r.client), r.serial} {
 		b = binary.BigEndian.AppendUint64(b, n)
 	}
 	return append(b, s.sign("request", b)...)
 }
 
-func (s signer) openRequest(b []byte) (p plea, ok bool) {
+func (s signer) openRequest(b []byte) (r request, ok bool) {
 	const signed = requestSize - sha256.Size
 	if len(s.key) == 0 || len(b) != requestSize || !hmac.Equal(b[signed:], s.sign("request", b[:signed])) {
-		return p, false
+		return r, false
 	}
 	field := func(i int) uint64 { return binary.BigEndian.Uint64(b[epochSize+8*i:]) }
-	return plea{stamp{string(b[:epochSize]), dbTime(field(0))}, time.Duration(field(1)), int64(field(2)), field(3)}, true
+	return request{Expiry{string(b[:epochSize]), DBTime(field(0))}, time.Duration(field(1)), int64(field(2)), field(3)}, true
 }
 
-func (s signer) reply(request []byte, length time.Duration) []byte {
+func (s signer) sealReply(asked []byte, length time.Duration) []byte {
 	b := binary.BigEndian.AppendUint64(make([]byte, 0, replySize), uint64(length))
-	return append(b, s.sign("reply", request, b)...)
+	return append(b, s.sign("reply", asked, b)...)
 }
 
-func (s signer) openReply(request, b []byte) (length time.Duration, ok bool) {
-	if len(b) != replySize || !hmac.Equal(b[8:], s.sign("reply", request, b[:8])) {
+func (s signer) openReply(asked, b []byte) (length time.Duration, ok bool) {
+	if len(b) != replySize || !hmac.Equal(b[8:], s.sign("reply", asked, b[:8])) {
 		return 0, false
 	}
 	return time.Duration(binary.BigEndian.Uint64(b)), true

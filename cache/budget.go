@@ -7,66 +7,66 @@ import (
 	"sync/atomic"
 )
 
-// A room is the memory that the caches of a domain share.
-type room struct {
+// A budget is the memory that the caches of a domain share.
+type budget struct {
 	maxBytes       atomic.Int64 // zero for no limit
 	bytes, entries atomic.Int64 // change under mu
 
 	// mu is held for every change to any of the stores, so that one of them can
 	// take room from another.
-	mu      sync.Mutex
-	tenants []tenant
-	judge   judge
+	mu     sync.Mutex
+	stores []evictable
+	policy evictionPolicy
 }
 
-// A tenant is a store, whatever its types. The caller holds the room's lock.
-type tenant interface {
+// An evictable is a store, whatever its types. The caller holds the budget's lock.
+type evictable interface {
 	count() int
 	randomHash() uint64
 	evict(hash uint64)
 }
 
-func (r *room) enter(t tenant) {
-	r.mu.Lock()
-	defer r.mu.Unlock()
-	r.tenants = append(r.tenants, t)
+func (b *budget) enter(t evictable) {
+	b.mu.Lock()
+	defer b.mu.Unlock()
+	b.stores = append(b.stores, t)
 }
 
 // leave is called with the lock held.
-func (r *room) leave(t tenant) {
-	if r.tenants = slices.DeleteFunc(r.tenants, func(other tenant) bool { return other == t }); len(r.tenants) == 0 {
-		r.judge.close()
+func (b *budget) leave(t evictable) {
+	if b.stores = slices.DeleteFunc(b.stores, func(other evictable) bool { return other == t }); len(b.stores) == 0 {
+		b.policy.close()
 	}
 }
 
 // fits reports whether that many more bytes stay within the limit.
-func (r *room) fits(bytes int64) bool {
-	limit := r.maxBytes.Load()
-	return limit == 0 || r.bytes.Load()+bytes <= limit
+func (b *budget) fits(bytes int64) bool {
+	limit := b.maxBytes.Load()
+	return limit == 0 || b.bytes.Load()+bytes <= limit
 }
 
-// displace evicts one entry of the tenants, unless j thinks less of the newcomer
+// displace evicts one entry of the stores, unless p thinks less of the newcomer
 // than of those that it is shown.
-func displace(j *judge, tenants []tenant, newcomer uint64) bool {
+func displace(p *evictionPolicy, stores []evictable, newcomer uint64) bool {
 	entries := 0
-	for _, t := range tenants {
+	for _, t := range stores {
 		entries += t.count()
 	}
 	if entries == 0 {
 		return false
 	}
 	var sample [sampleSize]uint64
-	var owners [sampleSize]tenant
+	var owners [sampleSize]evictable
 	for i := range sample {
 		n := rand.N(entries)
-		for _, owners[i] = range tenants {
+		for _, owners[i] = range stores {
 			if n -= owners[i].count(); n < 0 {
 				break
 			}
 		}
 		sample[i] = owners[i].randomHash()
 	}
-	i := slices.Index(sample[:], j.choose(newcomer, sample[:], entries))
+	i := slices.Index(sample[:], p.choose(newcomer, sample[:], entries))
 	if i >= 0 {
 		owners[i].evict(sample[i])
 	}
@@ -79,7 +79,7 @@ func displace(j *judge, tenants []tenant, newcomer uint64) bool {
 //
 // The bound is on an estimate of the live heap. With the default GOGC, a process
 // takes about twice that from the system.
-func (d *Domain) LimitMemory(bytes int64) { d.room.maxBytes.Store(max(bytes, 0)) }
+func (d *Domain) LimitMemory(bytes int64) { d.budget.maxBytes.Store(max(bytes, 0)) }
 
 // Usage is what the caches of a domain hold, and how their preloading stands.
 type Usage struct {
@@ -105,7 +105,7 @@ type Usage struct {
 
 // Usage returns the domain's state. It takes no lock and visits no entry.
 func (d *Domain) Usage() Usage {
-	u := Usage{Bytes: d.room.bytes.Load(), MaxBytes: d.room.maxBytes.Load(), Entries: d.room.entries.Load()}
+	u := Usage{Bytes: d.budget.bytes.Load(), MaxBytes: d.budget.maxBytes.Load(), Entries: d.budget.entries.Load()}
 	for _, w := range d.walkers.all() {
 		p := w.progress()
 		u.Preloading, u.Late = u.Preloading || p.filling.Load(), u.Late || p.late.Load()

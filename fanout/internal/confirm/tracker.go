@@ -1,0 +1,207 @@
+package confirm
+
+import (
+	"cmp"
+	"context"
+	"slices"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
+)
+
+const (
+	// notifyAfter is when a confirmation stops trusting the change's own notification.
+	notifyAfter = 25 * time.Millisecond
+	// eagerFor is how long the roster is polled without a pause. The shortest
+	// sleep is about a millisecond, which is longer than a small fleet takes.
+	eagerFor     = 2 * time.Millisecond
+	maxPollDelay = 25 * time.Millisecond
+	// maxPolled is how many confirmations one poll asks about. None can end before an older one.
+	maxPolled = 32
+)
+
+// A Tracker is the sync loop's share of Confirm. It is not safe for concurrent use.
+type Tracker struct {
+	Queue *Queue
+
+	ddl      ddlDetector
+	queued   []*Confirmation // taken from the queue, and still without a snapshot
+	waiting  []*Confirmation // oldest first
+	nextPoll time.Time
+}
+
+// Needs is what the sync loop has to do for the confirmations.
+type Needs struct {
+	// Read asks for the log to be read, since this node has yet to apply a snapshot.
+	Read bool
+	// Notify asks for a notification, since other nodes may not have been woken.
+	Notify bool
+	// Beat asks for a durable commit, and then for a call of [Tracker.Durable].
+	Beat bool
+}
+
+// Due returns when Step next has something to do, or false if it has nothing.
+func (t *Tracker) Due() (time.Time, bool) { return t.nextPoll, len(t.queued)+len(t.waiting) > 0 }
+
+// Behind reports whether anything has committed, DDL included, that the node has yet to apply.
+func (t *Tracker) Behind(ctx context.Context, m Member) (bool, error) {
+	s, _, err := t.ddl.takeSnapshot(ctx, m, false)
+	return !s.applied, err
+}
+
+// Step asks how the waiting confirmations stand, and gives new ones their snapshot.
+// coalescing says that writers send no notifications of their own.
+func (t *Tracker) Step(ctx context.Context, m Member, coalescing bool) (needs Needs, err error) {
+	if len(t.waiting) > 0 && !time.Now().Before(t.nextPoll) {
+		if err := t.poll(ctx, m); err != nil {
+			return needs, err
+		}
+	}
+	if t.takeQueued(); len(t.queued) > 0 {
+		s, holders, err := t.ddl.takeSnapshot(ctx, m, true)
+		if err != nil {
+			return needs, err
+		}
+		for _, c := range t.queued {
+			c.snapshot, c.holders, c.notified, c.interrupted = s, slices.Clone(holders), false, false
+			c.advance(s.takenAt)
+		}
+		t.waiting, t.queued = append(t.waiting, t.queued...), nil
+		needs.Read = !s.applied
+	}
+
+	backlog := len(t.waiting) > maxPolled && t.waiting[maxPolled-1].over()
+	if t.waiting = slices.DeleteFunc(t.waiting, (*Confirmation).over); len(t.waiting) == 0 {
+		return needs, nil
+	}
+	now := time.Now()
+	t.nextPoll = now
+	if age := now.Sub(t.waiting[min(len(t.waiting), maxPolled)-1].takenAt); age > eagerFor && !backlog {
+		t.nextPoll = now.Add(min(age/8, maxPollDelay))
+	}
+	for _, c := range t.waiting {
+		needs.Beat = needs.Beat || !c.durable
+		if !c.notified && (coalescing || now.Sub(c.takenAt) > notifyAfter) {
+			c.notified, needs.Notify = true, true
+		}
+	}
+	return needs, nil
+}
+
+func (t *Tracker) takeQueued() {
+	if c := t.Queue.take(); c != nil {
+		t.queued = append(t.queued, c)
+	}
+	t.queued = slices.DeleteFunc(t.queued, (*Confirmation).over)
+}
+
+// Durable notes a durable commit in the node's epoch that was sent after the last Step.
+func (t *Tracker) Durable() {
+	for _, c := range t.waiting {
+		if !c.durable {
+			c.durable = true
+			c.advance(c.takenAt)
+		}
+	}
+}
+
+// Applied notes that the node has applied a reading of the log that began after the last Step.
+func (t *Tracker) Applied() {
+	for _, c := range t.waiting {
+		c.applied = true
+	}
+}
+
+const pollSQL = `
+	SELECT e.token::text, n - 1, w.wait * 1000
+	FROM lockstep.current_epoch e,
+	     (SELECT n, t::lockstep.leaseholder FROM unnest($1::text[]) WITH ORDINALITY u(t, n) OFFSET 0) given(n, h),
+	     lockstep.wait_for(h, e) w`
+
+// poll passes a silent replica only by a time from before its statement. So no
+// confirmation succeeds without having found the database in the same epoch since.
+func (t *Tracker) poll(ctx context.Context, m Member) error {
+	var (
+		polled  = t.waiting[:min(len(t.waiting), maxPolled)]
+		texts   []string
+		holders []*leaseholder
+	)
+	for _, c := range polled {
+		for i := range c.holders {
+			texts, holders = append(texts, c.holders[i].text), append(holders, &c.holders[i])
+		}
+	}
+	if len(texts) == 0 {
+		return nil
+	}
+	var (
+		epoch    string
+		i, nanos int64
+		asked    = time.Now()
+	)
+	rows, _ := m.Conn.Query(ctx, pollSQL, texts) // ForEachRow reports the error.
+	_, err := pgx.ForEachRow(rows, []any{&epoch, &i, &nanos}, func() error {
+		holders[i].wait = min(holders[i].wait, time.Duration(nanos))
+		return nil
+	})
+	if err != nil {
+		return err
+	}
+	if epoch != m.Epoch {
+		return ErrEpochChanged
+	}
+	for _, c := range polled {
+		c.advance(asked)
+	}
+	return nil
+}
+
+// advance drops the leaseholders that may be passed at a time, and finishes c if that is all.
+func (c *Confirmation) advance(at time.Time) {
+	if c.over() {
+		return
+	}
+	c.holders = slices.DeleteFunc(c.holders, func(h leaseholder) bool { return h.wait <= at.Sub(c.takenAt) })
+	if len(c.holders) > 0 {
+		slowest := slices.MaxFunc(c.holders, func(a, b leaseholder) int { return cmp.Compare(a.wait, b.wait) })
+		c.progress.Store(&Progress{Replica: slowest.id, Until: c.takenAt.Add(slowest.wait)})
+		return
+	}
+	c.progress.Store(nil)
+	if c.durable {
+		c.finish(nil)
+	}
+}
+
+// Interrupted notes that no primary could be reached. A confirmation that is queued by
+// now is for a change in the history that may be ending, and not in the next.
+func (t *Tracker) Interrupted() {
+	t.takeQueued()
+	for _, c := range t.queued {
+		c.interrupted = true
+	}
+}
+
+// NewEpoch fails the confirmations whose change may be among the lost transactions, or
+// was never seen. The others need a new snapshot, since nobody will acknowledge the old.
+func (t *Tracker) NewEpoch(lost []uint64) {
+	for _, c := range t.queued {
+		if c.interrupted && !c.over() {
+			c.finish(ErrInDoubt)
+		}
+	}
+	for _, c := range t.waiting {
+		switch {
+		case c.over():
+		case slices.ContainsFunc(lost, c.cursor.Sees):
+			c.finish(ErrLost)
+		case !c.applied:
+			c.finish(ErrInDoubt)
+		default:
+			t.queued = append(t.queued, c)
+		}
+	}
+	t.waiting, t.nextPoll = nil, wait.Earliest(t.nextPoll, time.Now())
+}

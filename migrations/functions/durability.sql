@@ -1,0 +1,86 @@
+-- What survives a crash, a failover or a restore, and what was lost in one.
+--
+-- WAL survives as a prefix. So once a commit has been flushed, and has reached the
+-- synchronous standbys, so has every commit that was visible before it was sent.
+
+-- Makes the caller's commit as durable as the cluster makes any, whatever its session says.
+CREATE OR REPLACE FUNCTION lockstep.commit_durably() RETURNS void
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM set_config('synchronous_commit', 'on', true);
+END $$;
+
+-- Whether WAL is known to be durable up to a position. A plain role cannot see how far a
+-- standby has come, so with a synchronous one only a commit can tell.
+CREATE OR REPLACE FUNCTION lockstep.is_durable(upto pg_lsn) RETURNS boolean
+LANGUAGE sql
+RETURN current_setting('synchronous_standby_names') = '' AND pg_current_wal_flush_lsn() >= upto;
+
+-- Writes a replica's beat, unless it has no row in this epoch, and reports which. On a
+-- primary whose synchronous standby has gone, or has been promoted, the commit hangs.
+CREATE OR REPLACE FUNCTION lockstep.write_beat(my_instance bigint, my_epoch uuid, my_number bigint) RETURNS boolean
+LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM lockstep.commit_durably();
+    INSERT INTO lockstep.beat AS b (instance, epoch, number, sent_at, lease, grace)
+    SELECT instance, epoch, my_number, clock_timestamp(), lease, grace FROM lockstep.roster
+    WHERE instance = my_instance AND epoch = my_epoch AND epoch = (SELECT token FROM lockstep.current_epoch)
+    ON CONFLICT (instance) DO UPDATE
+    SET epoch = excluded.epoch, number = excluded.number, sent_at = excluded.sent_at, grace = excluded.grace, awaited = true;
+    RETURN FOUND;
+END $$;
+
+-- Logs a row by which the caller's transaction can be found in a later history. A
+-- transaction id alone will not do, since another history uses it again. It returns
+-- no row for a transaction that has written nothing.
+CREATE OR REPLACE FUNCTION lockstep.note_write() RETURNS TABLE (epoch text, xid xid8, logged_at bigint)
+LANGUAGE plpgsql AS $$
+BEGIN
+    IF pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL THEN
+        RETURN QUERY INSERT INTO lockstep.log AS l (tag) VALUES ('')
+        RETURNING coalesce((SELECT token::text FROM lockstep.current_epoch), ''), l.xid, lockstep.micros(l.logged_at);
+    END IF;
+END $$;
+
+-- Whether this history has a transaction that logged a row at that time, or NULL if
+-- the row may have been pruned.
+CREATE OR REPLACE FUNCTION lockstep.has_write(its_xid xid8, its_time bigint) RETURNS boolean
+LANGUAGE sql STABLE AS $$
+    SELECT CASE WHEN EXISTS (SELECT FROM lockstep.log WHERE xid = its_xid AND lockstep.micros(logged_at) = its_time) THEN true
+                WHEN NOT EXISTS (SELECT FROM lockstep.pruned WHERE lockstep.micros(until) >= its_time) THEN false END
+$$;
+
+-- Takes the transactions that a replica applied in the epoch that it comes from, each with
+-- the number of the last beat that it had sent by then. It records those that this history
+-- lacks, and returns their ids. Whatever was applied before a surviving beat is here.
+CREATE OR REPLACE FUNCTION lockstep.record_lost_changes(my_instance bigint, old_epoch uuid, applied json) RETURNS SETOF xid8
+LANGUAGE sql AS $$
+    WITH lost AS (
+        SELECT t.* FROM json_to_recordset(applied) t(xid xid8, logged_at timestamptz, tags text[], beat bigint)
+        WHERE t.beat >= coalesce((SELECT number FROM lockstep.beat WHERE instance = my_instance AND epoch = old_epoch), 0)
+          AND NOT lockstep.has_write(t.xid, lockstep.micros(t.logged_at))
+    ), recorded AS (
+        INSERT INTO lockstep.lost_change (xid, logged_at, tags)
+        SELECT xid, logged_at, tags FROM lost ORDER BY logged_at, xid ON CONFLICT DO NOTHING
+    )
+    SELECT xid FROM lost
+$$;
+
+-- Takes the lost changes off every node's status, and returns how many there were.
+CREATE OR REPLACE FUNCTION lockstep.accept_lost_changes() RETURNS bigint
+LANGUAGE sql AS $$
+    WITH accepted AS (UPDATE lockstep.lost_change SET accepted_at = clock_timestamp() WHERE accepted_at IS NULL RETURNING 1)
+    SELECT count(*) FROM accepted
+$$;
+
+-- Whether a replica of an earlier epoch has yet to arrive, and may remember what was lost.
+CREATE OR REPLACE FUNCTION lockstep.awaiting_replicas(my_epoch uuid) RETURNS boolean
+LANGUAGE sql STABLE AS $$
+    SELECT EXISTS (SELECT FROM lockstep.beat WHERE epoch <> my_epoch AND awaited)
+       AND EXISTS (SELECT FROM lockstep.hold WHERE epoch = my_epoch AND lease_left > '0')
+$$;
+
+GRANT EXECUTE ON FUNCTION
+    lockstep.commit_durably, lockstep.is_durable, lockstep.write_beat, lockstep.note_write, lockstep.has_write,
+    lockstep.record_lost_changes, lockstep.accept_lost_changes, lockstep.awaiting_replicas
+TO PUBLIC;
