@@ -88,7 +88,7 @@ func (s *syncLoop) join(ctx context.Context) error {
 			return fmt.Errorf("look for lost changes: %w", err)
 		}
 		s.tracker.NewEpoch(lost)
-		s.recent = nil
+		s.recent, s.durable = nil, 0
 	}
 	if s.cfg.Journal != nil {
 		if err := s.replay(ctx, epoch); err != nil {

@@ -54,6 +54,7 @@ type syncLoop struct {
 	joined    string    // the epoch that the node serves from
 	last      heartbeat // as the latest was answered
 	beats     int64     // how many have been sent
+	durable   int64     // the latest beat that is known to be durable
 	countdown countdown
 
 	cursor  backstop.Cursor // all that it sees has been applied

@@ -94,8 +94,8 @@ func (s *syncLoop) heartbeat(ctx context.Context) (*heartbeat, error) {
 	)
 	h := &heartbeat{Renewal: witness.Renewal{Sent: time.Now(), Expiry: witness.Expiry{Epoch: s.joined}}}
 	s.beats++
-	err = s.conn.QueryRow(ctx, `SELECT * FROM lockstep.renew($1, $2, $3, $4, $5, $6, $7, $8, $9)`,
-		s.instance, s.joined, s.beats, cursor, string(health), s.cfg.Witnesses.Grace, zeronull.Int8(report.Term), report.Quiet, floor,
+	err = s.conn.QueryRow(ctx, `SELECT * FROM lockstep.renew($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)`,
+		s.instance, s.joined, s.beats, s.durable, cursor, string(health), s.cfg.Witnesses.Grace, zeronull.Int8(report.Term), report.Quiet, floor,
 	).Scan(&h.LongestLease, &h.longestGrace, &h.list, (*zeronull.Text)(&h.obstacle),
 		&h.Expiry.At, (*zeronull.Int8)(&h.Term), &h.Heard, &keys, &held, &quiet)
 	if errors.Is(err, pgx.ErrNoRows) {
@@ -103,7 +103,7 @@ func (s *syncLoop) heartbeat(ctx context.Context) (*heartbeat, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	s.unacked = s.unacked || cursor == ""
+	s.durable, s.unacked = s.beats, s.unacked || cursor == ""
 	h.LeaseEnds = h.Sent.Add(witness.Usable(s.cfg.Lease))
 	if keys == nil {
 		return h, nil
@@ -150,6 +150,7 @@ func (s *syncLoop) beat(ctx context.Context, epoch string) error {
 	if !written {
 		return confirm.ErrEpochChanged // or the row has gone; either way the node has to enrol
 	}
+	s.durable = s.beats
 	s.tracker.Durable()
 	return nil
 }

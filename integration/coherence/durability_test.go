@@ -302,3 +302,15 @@ func TestJournalIsReplayedBeforeAnyReplicaServes(t *testing.T) {
 	ignorant.want("a", revoked)
 	must.Equal(t, "it joined before the replay", served, false)
 }
+
+// The server is as after a rollback to a snapshot of its machine, which keeps every part of the epoch.
+func TestRollbackWithTheServersMemoryEndsTheEpoch(t *testing.T) {
+	f := newFleet(t)
+	r := f.linked(brief)
+	f.until(`max(number) > 3 FROM lockstep.beat`)
+	r.link.Cut()
+	f.until(`count(*) = 0 FROM pg_stat_activity WHERE datname = current_database() AND application_name = 'lockstep-sync'`)
+	f.exec(`UPDATE lockstep.beat SET number = 1`)
+	r.link.Heal()
+	r.awaitNewEpoch()
+}

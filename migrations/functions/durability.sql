@@ -26,7 +26,7 @@ BEGIN
     SELECT instance, epoch, my_number, clock_timestamp(), lease, grace FROM lockstep.roster
     WHERE instance = my_instance AND epoch = my_epoch AND epoch = (SELECT token FROM lockstep.current_epoch)
     ON CONFLICT (instance) DO UPDATE
-    SET epoch = excluded.epoch, number = excluded.number, sent_at = excluded.sent_at, grace = excluded.grace, awaited = true;
+    SET epoch = excluded.epoch, number = greatest(b.number, excluded.number), sent_at = excluded.sent_at, grace = excluded.grace, awaited = true;
     RETURN FOUND;
 END $$;
 

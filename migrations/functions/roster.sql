@@ -83,10 +83,13 @@ END $$;
 -- URL into force when it can, and publishes its floor. It returns no row if the replica
 -- has to enrol.
 --
+-- A database that lacks the replica's last durable beat has been rolled back together with
+-- its memory, as by a virtual machine's snapshot. Nothing else shows that, so the epoch ends here.
+--
 -- keys, held and quiet follow the order of the list, and are NULL unless the replica has
 -- a grace. Times in a bigint are microseconds.
 CREATE OR REPLACE FUNCTION lockstep.renew(
-    my_instance bigint, my_epoch uuid, my_beat bigint, my_cursor pg_snapshot, my_health text,
+    my_instance bigint, my_epoch uuid, my_beat bigint, my_durable_beat bigint, my_cursor pg_snapshot, my_health text,
     my_grace interval, my_term bigint, my_quiet interval, my_floor timestamptz)
 RETURNS TABLE (longest_lease interval, longest_grace interval, fleet_list text, obstacle text,
                expiry bigint, held_term bigint, heard bigint, keys bytea[], held boolean[], quiet bigint[])
@@ -97,6 +100,10 @@ BEGIN
     SELECT * INTO me FROM lockstep.roster
     WHERE instance = my_instance AND epoch = my_epoch AND epoch = (SELECT token FROM lockstep.current_epoch);
     IF NOT FOUND THEN
+        RETURN;
+    END IF;
+    IF my_durable_beat > coalesce((SELECT number FROM lockstep.beat WHERE instance = my_instance), my_durable_beat) THEN
+        DELETE FROM lockstep.epoch WHERE token = my_epoch;
         RETURN;
     END IF;
     IF lockstep.witness_list() <> me.list THEN
