@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	"github.com/lockstep-cache/lockstep"
+	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/gatewaytest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/jwttest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
@@ -31,6 +32,13 @@ func startIssuer(t *testing.T, audiences string) issuer {
 
 func (i issuer) token(audience ...string) string {
 	return i.Token(i.key, jwttest.Claims{"aud": audience})
+}
+
+// embed returns the URL of an echo behind the middleware.
+func embed(t *testing.T, f *fleettest.Fleet, toml string, cfg lockstep.Config) string {
+	frontend, err := joinFleet(t, f, toml, cfg)
+	must.OK(t, err)
+	return webtest.Serve(t, frontend.Authenticate(http.HandlerFunc(echo)).ServeHTTP)
 }
 
 // settled sends a request until the replica can tell, which it cannot before it has an issuer's keys.
@@ -96,7 +104,7 @@ func TestTokensPassOnlyWhereTheyAreMeantTo(t *testing.T) {
 		})
 		cfg := lockstep.Config{Issuers: d.issuers, Audience: d.audience}
 		if i == 0 {
-			_, err := join(t, f.Fleet, issuers, cfg)
+			_, err := joinFleet(t, f.Fleet, issuers, cfg)
 			must.Contain(t, fmt.Sprint(err), `Audience: []string{"`)
 			continue
 		}
@@ -104,9 +112,7 @@ func TestTokensPassOnlyWhereTheyAreMeantTo(t *testing.T) {
 		check(d.name+"'s forward-auth", d.want, get(main+"/v1/forward-auth/envoy/"+d.name+"/"))
 		expect(t, 200, "GET", f.URLs[d.name][0], signed(t, f.Admin(), ""))
 		if i == 1 {
-			frontend, err := join(t, f.Fleet, issuers, cfg)
-			must.OK(t, err)
-			check("middleware like "+d.name, d.want, get(webtest.Serve(t, frontend.Authenticate(http.HandlerFunc(echo)).ServeHTTP)))
+			check("middleware like "+d.name, d.want, get(embed(t, f.Fleet, issuers, cfg)))
 		}
 	}
 	check("the management API", "403 403 403 401 401", get(main+"/management/accounts"))

@@ -41,7 +41,7 @@ type entranceSettings struct {
 	region                   string
 }
 
-var resources = map[string]string{"/order": "arn:aws:orders:::order/7", "/irish": "arn:aws:orders:eu-west-1::order/7"}
+var guardedResources = map[string]string{"/order": "arn:aws:orders:::order/7", "/irish": "arn:aws:orders:eu-west-1::order/7"}
 
 func startEntrances(t *testing.T, s entranceSettings) *entrances {
 	var proxies string
@@ -51,22 +51,22 @@ func startEntrances(t *testing.T, s entranceSettings) *entrances {
 	toml := proxies + fmt.Sprintf("[[gateway]]\nname = 'shop'\nupstream = %q\nregion = %q\nallow_unsigned_payload = %t\n",
 		webtest.Serve(t, echo), s.region, s.unsignedPayload) + "[[gateway.route]]\nmatch = '/me'\nauthenticated = true\n" +
 		"[[gateway.route]]\nmatch = '/hook'\nany_permission = ['blocked']\n"
-	for path, resource := range resources {
+	for path, resource := range guardedResources {
 		toml += fmt.Sprintf("[[gateway.route]]\nmatch = %q\naction = 'orders:Get'\nresource = %q\n", path, resource)
 	}
 	e := &entrances{Fleet: gatewaytest.Start(t, toml), entranceSettings: s}
-	frontend, err := join(t, e.Fleet.Fleet, proxies, lockstep.Config{Region: s.region, AllowUnsignedPayload: s.unsignedPayload})
+	frontend, err := joinFleet(t, e.Fleet.Fleet, proxies, lockstep.Config{Region: s.region, AllowUnsignedPayload: s.unsignedPayload})
 	must.OK(t, err)
 	mux := http.NewServeMux()
 	mux.Handle("/", frontend.Authenticate(http.HandlerFunc(echo)))
-	for path, resource := range resources {
+	for path, resource := range guardedResources {
 		mux.Handle(path, frontend.Require("orders:Get", resource)(http.HandlerFunc(echo)))
 	}
 	e.embedded = webtest.Serve(t, mux.ServeHTTP)
 	return e
 }
 
-func join(t *testing.T, f *fleettest.Fleet, toml string, cfg lockstep.Config) (*lockstep.Frontend, error) {
+func joinFleet(t *testing.T, f *fleettest.Fleet, toml string, cfg lockstep.Config) (*lockstep.Frontend, error) {
 	cfg.File = must.Write(t, filepath.Join(t.TempDir(), "toml"), "auth.cache.load_timeout_seconds = 6\n"+toml)
 	cfg.DatabaseURL, cfg.MasterKey, cfg.Logger = f.DatabaseURL, f.MasterKey, logtest.New(t, "the service").Logger()
 	cfg.Name = fmt.Sprint("service", len(cfg.Audience))
@@ -95,7 +95,7 @@ func (e *entrances) answers(t *testing.T, request string, options ...option) map
 			Method: r.Method, URL: r.URL.String(), Headers: map[string]api.Strings{}, Action: "orders:Get", Resource: "*",
 			AllowUnsignedPayload: e.unsignedPayload,
 		}
-		if resource := resources[path]; resource != "" {
+		if resource := guardedResources[path]; resource != "" {
 			in.Resource = resource
 		}
 		for name, values := range r.Header {
@@ -129,9 +129,9 @@ func (e *entrances) expect(t *testing.T, status int, want, request string, optio
 	}
 }
 
-const allowAll = `{"Effect": "Allow", "Action": "*", "Resource": "*"}`
+const allowsEverything = `{"Effect": "Allow", "Action": "*", "Resource": "*"}`
 
-func document(statements ...string) string {
+func policyOf(statements ...string) string {
 	return `{"Version": "2012-10-17", "Statement": [` + strings.Join(statements, ", ") + `]}`
 }
 
@@ -145,7 +145,7 @@ func signedFor(t *testing.T, key aws.Credentials, service, region string) option
 	}
 }
 
-func presigned(t *testing.T, key aws.Credentials, service, payload string) option {
+func presignedFor(t *testing.T, key aws.Credentials, service, payload string) option {
 	return func(r *http.Request) {
 		r.URL.RawQuery = "X-Amz-Expires=60"
 		signedURL, _, err := v4.NewSigner().PresignHTTP(t.Context(), key, r, payload, service, "us-east-1", time.Now())
@@ -164,8 +164,8 @@ func TestEveryEntranceDecidesAlike(t *testing.T) {
 	t.Run("an address in doubt", func(t *testing.T) {
 		const private = `"IpAddress": {"aws:SourceIp": ["127.0.0.0/8", "10.0.0.0/8"]}`
 		for _, e := range []*entrances{plain, stated} {
-			inside := signed(t, e.User(t, "inside", document(onEverything("Allow", private))), "")
-			banned := signed(t, e.User(t, "banned", document(allowAll, onEverything("Deny", `"IpAddress": {"aws:SourceIp": "203.0.113.9"}`))), "")
+			inside := signed(t, e.User(t, "inside", policyOf(onEverything("Allow", private))), "")
+			banned := signed(t, e.User(t, "banned", policyOf(allowsEverything, onEverything("Deny", `"IpAddress": {"aws:SourceIp": "203.0.113.9"}`))), "")
 			listed := bearer((&shop{Fleet: e.Fleet}).serviceAccount(t, "listed", "admin", `"ip_whitelist": ["127.0.0.1", "10.0.0.7"]`).Token)
 			for _, caller := range []option{inside, banned, listed} {
 				e.expect(t, 403, "", "GET /order", caller, from("203.0.113.9"))
@@ -191,42 +191,42 @@ func TestEveryEntranceDecidesAlike(t *testing.T) {
 
 	t.Run("a Deny on everything", func(t *testing.T) {
 		e := plain
-		key := e.User(t, "frozen", document(allowAll, `{"Effect": "Deny", "Action": "orders:Delete", "Resource": "*"}`))
+		key := e.User(t, "frozen", policyOf(allowsEverything, `{"Effect": "Deny", "Action": "orders:Delete", "Resource": "*"}`))
 		e.expect(t, 200, "", "GET /me", signed(t, key, ""))
 		_, err := e.IAM().AttachUserPolicy(t.Context(), &iam.AttachUserPolicyInput{UserName: new("frozen"), PolicyArn: new("arn:aws:iam::aws:policy/AWSDenyAll")})
 		must.OK(t, err)
 		e.expect(t, 403, "AWSDenyAll", "GET /me", signed(t, key, ""))
 
 		role, err := e.IAM().CreateRole(t.Context(), &iam.CreateRoleInput{RoleName: new("r"), AssumeRolePolicyDocument: new(
-			document(`{"Effect": "Allow", "Action": "sts:AssumeRole", "Principal": {"AWS": "` + fleettest.AccountID + `"}}`))})
+			policyOf(`{"Effect": "Allow", "Action": "sts:AssumeRole", "Principal": {"AWS": "` + fleettest.AccountID + `"}}`))})
 		must.OK(t, err)
 		give := func(statements ...string) {
-			_, err := e.IAM().PutRolePolicy(t.Context(), &iam.PutRolePolicyInput{RoleName: new("r"), PolicyName: new("p"), PolicyDocument: new(document(statements...))})
+			_, err := e.IAM().PutRolePolicy(t.Context(), &iam.PutRolePolicyInput{RoleName: new("r"), PolicyName: new("p"), PolicyDocument: new(policyOf(statements...))})
 			must.OK(t, err)
 		}
 		assume := func(statement string) option {
 			out, err := sts.NewFromConfig(e.Replicas[0].AWS(e.Admin())).AssumeRole(t.Context(),
-				&sts.AssumeRoleInput{RoleArn: role.Role.Arn, RoleSessionName: new("work"), Policy: new(document(statement))})
+				&sts.AssumeRoleInput{RoleArn: role.Role.Arn, RoleSessionName: new("work"), Policy: new(policyOf(statement))})
 			must.OK(t, err)
 			c := out.Credentials
 			return signed(t, aws.Credentials{AccessKeyID: *c.AccessKeyId, SecretAccessKey: *c.SecretAccessKey, SessionToken: *c.SessionToken}, "")
 		}
-		give(allowAll)
+		give(allowsEverything)
 		session := assume(`{"Effect": "Allow", "Action": "orders:Get", "Resource": "*"}`)
 		e.expect(t, 200, "", "GET /me", session)
 		e.expect(t, 403, "session policy", "GET /me", assume(`{"Effect": "Deny", "Action": "s3:GetObject", "Resource": "*"}`))
 		e.expect(t, 403, "session policy", "GET /me", assume(`{"Effect": "Allow", "NotAction": "*", "Resource": "*"}`))
-		give(allowAll, onEverything("Deny", `"DateLessThan": {"aws:TokenIssueTime": "2999-01-01T00:00:00Z"}`))
+		give(allowsEverything, onEverything("Deny", `"DateLessThan": {"aws:TokenIssueTime": "2999-01-01T00:00:00Z"}`))
 		e.expect(t, 403, "explicitly denied", "GET /me", session)
 
 		fleettest.Send(t, e.Replicas[0].Operator, 200, "PUT /management/token-scopes/blocked",
-			`{"policy": `+document(`{"Effect": "Deny", "Action": "*", "Resource": "*"}`)+`}`)
+			`{"policy": `+policyOf(`{"Effect": "Deny", "Action": "*", "Resource": "*"}`)+`}`)
 		e.expect(t, 403, "explicitly denied", "GET /hook", bearer((&shop{Fleet: e.Fleet}).serviceAccount(t, "hook", "blocked", "").Token))
 	})
 
 	t.Run("the region", func(t *testing.T) {
 		outside := func(e *entrances, name, region string) aws.Credentials {
-			return e.User(t, name, document(allowAll, onEverything("Deny", `"StringNotEquals": {"aws:RequestedRegion": "`+region+`"}`)))
+			return e.User(t, name, policyOf(allowsEverything, onEverything("Deny", `"StringNotEquals": {"aws:RequestedRegion": "`+region+`"}`)))
 		}
 		irish, german, unstated := outside(stated, "irish", "eu-west-1"), outside(stated, "german", "eu-central-1"), outside(plain, "irish", "eu-west-1")
 		for _, region := range []string{"eu-west-1", "eu-central-1", "us-east-1"} {
@@ -241,8 +241,8 @@ func TestEveryEntranceDecidesAlike(t *testing.T) {
 
 	t.Run("the signing name", func(t *testing.T) {
 		for _, request := range []string{"GET /me", "GET /order"} {
-			plain.expect(t, 200, "", request, presigned(t, plain.Admin(), "orders", webtest.Hash("")))
-			plain.expect(t, 401, "scoped to the service", request, presigned(t, plain.Admin(), "sts", webtest.Hash("")))
+			plain.expect(t, 200, "", request, presignedFor(t, plain.Admin(), "orders", webtest.Hash("")))
+			plain.expect(t, 401, "scoped to the service", request, presignedFor(t, plain.Admin(), "sts", webtest.Hash("")))
 			plain.expect(t, 401, "scoped to the service", request, signedFor(t, plain.Admin(), "billing", "us-east-1"))
 			expect(t, 200, "GET", plain.URLs["shop"][0]+request[4:], signedFor(t, plain.Admin(), "shop", "us-east-1"))
 		}
@@ -253,7 +253,7 @@ func TestEveryEntranceDecidesAlike(t *testing.T) {
 		for _, method := range []string{"PUT", "POST", "PATCH"} {
 			plain.expect(t, 401, "", method+" /order", signed(t, plain.Admin(), "honest"), declared, body("forged"))
 			plain.expect(t, 401, "", method+" /order", admin, body("forged"))
-			plain.expect(t, 401, "", method+" /order", presigned(t, plain.Admin(), "orders", "UNSIGNED-PAYLOAD"), body("forged"))
+			plain.expect(t, 401, "", method+" /order", presignedFor(t, plain.Admin(), "orders", "UNSIGNED-PAYLOAD"), body("forged"))
 		}
 		plain.expect(t, 401, "", "DELETE /order", signed(t, plain.Admin(), "honest"), declared, body("forged"))
 		plain.expect(t, 200, "", "DELETE /order", admin)
@@ -261,7 +261,7 @@ func TestEveryEntranceDecidesAlike(t *testing.T) {
 	})
 
 	t.Run("an unsigned header", func(t *testing.T) {
-		upload := presigned(t, stated.Admin(), "orders", "UNSIGNED-PAYLOAD")
+		upload := presignedFor(t, stated.Admin(), "orders", "UNSIGNED-PAYLOAD")
 		stated.expect(t, 200, "", "PUT /order", upload, body("x"), header("X-Amzn-Trace-Id", "Root=1"))
 		for _, name := range []string{"X-Amz-Copy-Source", "X_Amz_Acl"} {
 			stated.expect(t, 401, "is not signed", "PUT /order", upload, body("x"), header(name, "/secret"))
@@ -280,7 +280,7 @@ func TestAnIssuerThatEveryoneSharesOpensNothingByItself(t *testing.T) {
 	const github = "https://token.actions.githubusercontent.com"
 	key := jwttest.NewKey(t, "k", "ES256")
 	keys := must.Write(t, filepath.Join(t.TempDir(), "keys"), string(jwttest.Document(t, key)))
-	issuer := fmt.Sprintf("[[auth.oidc]]\nissuer = %q\naudience = [%q]\njwks_file = %q\npolicy = '%s'\n", github, jwttest.Audience, keys, document(allowAll))
+	issuer := fmt.Sprintf("[[auth.oidc]]\nissuer = %q\naudience = [%q]\njwks_file = %q\npolicy = '%s'\n", github, jwttest.Audience, keys, policyOf(allowsEverything))
 	token := func(owner string) string {
 		return jwttest.New(t, github, key).Token(key, jwttest.Claims{"repository_owner": owner})
 	}
@@ -296,7 +296,7 @@ func TestAnIssuerThatEveryoneSharesOpensNothingByItself(t *testing.T) {
 
 	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: issuer})
 	must.Equal(t, "/v1/authorize", ask(f, token("stranger")), 401)
-	_, err := join(t, f, issuer, lockstep.Config{})
+	_, err := joinFleet(t, f, issuer, lockstep.Config{})
 	must.Contain(t, fmt.Sprint(err), "required_claims = {")
 	cfg := f.Config(t)
 	must.OK(t, cfg.Decode([]byte("[[gateway]]\nname = 'shop'\n[[gateway.route]]\nmatch = '/'\nauthenticated = true")))

@@ -78,7 +78,7 @@ func TestUnauthenticatedSenders(t *testing.T) {
 	service := webtest.Serve(t, echo)
 	s := startShop(t, gatewaytest.LongLease, open("strict", service, "service = 'orders'")+"[[gateway.route]]\nmatch = '/public'\npublic = true\n"+
 		"[[gateway.route]]\nmatch = '/admin'\naction = 'orders:Admin'\nresource = '*'\n"+dynamoGateway(service))
-	embedded, _ := embed(t, s.Fleet.Fleet, "", lockstep.Config{Service: "orders"})
+	embedded := embed(t, s.Fleet.Fleet, "", lockstep.Config{Service: "orders"})
 	main, proxy, tables, admin := s.Replicas[0].URL(), s.URLs["strict"][0], s.URLs["tables"][0], s.Admin()
 	token, now := s.serviceAccount(t, "timer", "sensor", "").Token, time.Now()
 	hashed := header("X-Amz-Content-Sha256", webtest.Hash(""))
