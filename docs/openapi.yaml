@@ -273,7 +273,7 @@ paths:
       - {name: id, in: path, required: true, schema: {type: string}}
     post:
       tags: [Accounts]
-      summary: Deactivate an access key or end a temporary credential
+      summary: Deactivate an access key or end a temporary credential, and end the sessions that it obtained
       requestBody:
         required: false
         content:
@@ -488,7 +488,7 @@ paths:
       requestBody:
         required: false
         content:
-          application/json: {schema: {$ref: '#/components/schemas/Reason'}}
+          application/json: {schema: {$ref: '#/components/schemas/TokenRevocation'}}
       responses:
         '200':
           description: OK
@@ -518,7 +518,7 @@ paths:
       requestBody:
         required: false
         content:
-          application/json: {schema: {$ref: '#/components/schemas/Reason'}}
+          application/json: {schema: {$ref: '#/components/schemas/TokenRevocation'}}
       responses:
         '200':
           description: OK
@@ -530,7 +530,7 @@ paths:
       tags: [Tokens]
       summary: Refuse a provider's tokens issued until now, and end their role sessions
       description: >-
-        Give exactly one of subject, session_id and client_id, which names only tokens without a subject.
+        Give exactly one of subject, session_id and client_id.
       requestBody:
         required: true
         content:
@@ -573,6 +573,18 @@ paths:
                 properties:
                   data: {type: array, items: {$ref: '#/components/schemas/OIDCRevocation'}}
         default: {$ref: '#/components/responses/Error'}
+  /management/oidc/revocations/{id}:
+    parameters:
+      - {name: id, in: path, required: true, schema: {type: string}}
+    delete:
+      tags: [Tokens]
+      summary: Lift a revocation, so that the tokens that it names pass again
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/OIDCRevocation'}}
+        default: {$ref: '#/components/responses/Error'}
   /oidc/backchannel-logout:
     post:
       tags: [Tokens]
@@ -593,7 +605,7 @@ paths:
       security: []
       requestBody: {$ref: '#/components/requestBodies/TokenForm'}
       responses:
-        '200': {description: 'In force on every replica, or the token was not valid.'}
+        '200': {description: 'In force on every replica, or the token is not valid and cannot become so.'}
         default: {$ref: '#/components/responses/OAuthError'}
   /oauth/introspect:
     post:
@@ -1442,17 +1454,19 @@ components:
         jti: {type: string}
         expires_at: {type: string, format: date-time}
         warning: {type: string}
-    Reason:
+    TokenRevocation:
       type: object
       additionalProperties: false
       properties:
         reason: {type: string}
+        descendants: {type: boolean, description: Also end the access keys that were made with the tokens.}
     Revoked:
       type: object
       additionalProperties: false
       required: [revoked_tokens]
       properties:
         revoked_tokens: {type: integer}
+        keys_left: {$ref: '#/components/schemas/Keys'}
     OIDCRevocation:
       type: object
       additionalProperties: false
@@ -1570,7 +1584,7 @@ components:
           enum: [basic, post]
           description: >-
             Whether the secret goes in the Authorization header (basic, the default) or in the form (post).
-        issuer: {type: string, description: 'A callback must carry exactly this iss (RFC 9207).'}
+        issuer: {type: string, description: 'A callback must carry exactly this iss (RFC 9207). Default: none, or one that token_url lies under.'}
         no_pkce: {type: boolean, description: 'For a provider that refuses PKCE. It needs a client_secret.'}
         unescaped_basic: {type: boolean, description: 'The id and secret go in the Authorization header as they are.'}
         default_lifetime_seconds: {type: integer, description: 'Assumed of a token whose provider states none. Up to ten years.'}

@@ -100,19 +100,16 @@ var (
 // Deleting a grant cannot be undone and keeping one costs a retry, so doubt keeps
 // it. The reason is a code of the reply's or words of our own.
 func (c *complaint) endOfGrant(status int) string {
-	if slices.ContainsFunc(c.statements, curable.MatchString) {
+	passing := status >= 500 || status == http.StatusTooManyRequests || status == http.StatusRequestTimeout
+	if passing || slices.ContainsFunc(c.statements, curable.MatchString) {
 		return ""
 	}
-	passing := status >= 500 || status == http.StatusTooManyRequests
 	for _, code := range c.codes {
 		// RFC 6749's code, then GitHub's and Slack's.
 		if lower := strings.ToLower(code); lower == "invalid_grant" || lower == "bad_refresh_token" || lower == "invalid_refresh_token" ||
-			!passing && deadCode.MatchString(code) {
+			deadCode.MatchString(code) {
 			return lower
 		}
-	}
-	if passing {
-		return ""
 	}
 	for _, s := range c.statements {
 		m := deadToken.FindStringSubmatch(s)

@@ -17,13 +17,13 @@
 // shared. A provider's reply, in JSON or form-encoded, is read as follows:
 //
 //   - invalid_grant, bad_refresh_token or invalid_refresh_token in answer to a
-//     refresh token, at any HTTP status, deletes the token. Someone must connect
-//     again. Below status 500, and but for 429, so does a code that asks for a
-//     person, such as interaction_required, and a code or description which says
-//     that the refresh token is invalid, expired, revoked or already used.
-//   - A reply that also blames the client's credentials or a rate limit keeps the
-//     grant and is retried, as is any other error. So are HTML, an empty body, a
-//     body over 1 MiB, a timeout and a redirect, which is never followed.
+//     refresh token deletes the token. Someone must connect again. So does a code
+//     that asks for a person, such as interaction_required, and a code or description
+//     which says that the refresh token is invalid, expired, revoked or already used.
+//   - A reply with the status 408, 429 or 5xx, or one that also blames the client's
+//     credentials or a rate limit, keeps the grant and is retried, as is any other
+//     error. So are HTML, an empty body, a body
+//     over 1 MiB, a timeout and a redirect, which is never followed.
 //   - A token_type of DPoP, PoP, MAC or N_A is such an error. Any other is taken
 //     for Bearer.
 //   - Without a refresh_token, the old one is kept.

@@ -13,7 +13,8 @@ const maxDefaultLifetimeSeconds = 10 * 365 * 24 * 3600
 type Options struct {
 	// Issuer is the provider's issuer identifier. With it, a callback must carry
 	// exactly that as its iss (RFC 9207), so that one provider cannot pass off
-	// another's code as its own. Leave it empty if the provider sends no iss.
+	// another's code as its own. Without it, a callback may have no iss, or one
+	// that TokenURL lies under.
 	Issuer string `json:"issuer,omitempty"`
 	// NoPKCE is for a provider that refuses PKCE. It needs a client secret.
 	NoPKCE bool `json:"no_pkce,omitempty"`
@@ -41,12 +42,25 @@ func (d Definition) checkOptions() error {
 
 // wrongIssuer says what is amiss with a callback's iss, or returns "". It does
 // not quote the callback, which anyone can write.
-func (o Options) wrongIssuer(iss []string) string {
+func (d Definition) wrongIssuer(iss []string) string {
 	switch {
-	case o.Issuer == "" || len(iss) == 1 && iss[0] == o.Issuer:
+	case d.Issuer == "" && (len(iss) == 0 || len(iss) == 1 && ownsEndpoint(iss[0], d.TokenURL)):
 		return ""
+	case d.Issuer == "":
+		return "the callback's iss is not where token_url is; if it is your provider's, set the connection's issuer"
 	case len(iss) == 0:
-		return "the callback has no iss, and the connection's issuer is " + o.Issuer
+		return "the callback has no iss, and the connection's issuer is " + d.Issuer
+	case len(iss) > 1 || iss[0] != d.Issuer:
+		return "the callback's iss is not the connection's issuer, " + d.Issuer
 	}
-	return "the callback's iss is not the connection's issuer, " + o.Issuer
+	return ""
+}
+
+// ownsEndpoint reports whether a token endpoint is plainly the issuer's. The endpoint
+// for authorizing proves nothing, since a hostile provider can name another's.
+func ownsEndpoint(issuer, tokenURL string) bool {
+	if issuer == "https://accounts.google.com" && tokenURL == "https://oauth2.googleapis.com/token" {
+		return true
+	}
+	return checkURL("iss", issuer) == nil && strings.HasPrefix(tokenURL, strings.TrimSuffix(issuer, "/")+"/")
 }

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
+	"strings"
 	"sync"
 	"testing"
 	"time"
@@ -47,6 +48,23 @@ func TestCallbackMustNameTheIssuer(t *testing.T) {
 	callback.Set("iss", issuer)
 	_, err = m.Exchange(t.Context(), callback)
 	must.Contain(t, fmt.Sprint(err), "did not authorize", "dpop")
+}
+
+func TestWithoutAnIssuerACodeGoesOnlyToWhoeverIssuedIt(t *testing.T) {
+	f := newFleet(t, nil)
+	m, s := f.join(), f.spec(oauth.AuthorizationCode)
+	f.save(m, s)
+	own := s.TokenURL[:strings.LastIndexByte(s.TokenURL, '/')]
+	for _, iss := range [][]string{{"https://other.example.com"}, {""}, {"http:"}, {own[:len(own)-1]}, {own + "/realms/other"}, {own, own}} {
+		callback := f.consent(m)
+		callback["iss"] = iss
+		_, err := m.Exchange(t.Context(), callback)
+		must.Contain(t, fmt.Sprint(err), "set the connection's issuer")
+	}
+	f.wantCalls(0)
+	callback := f.consent(m)
+	callback.Set("iss", own)
+	f.finish(m, callback)
 }
 
 func TestProviderThatIgnoresTheRFCs(t *testing.T) {

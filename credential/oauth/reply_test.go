@@ -31,7 +31,9 @@ func TestWhichRepliesEndAGrant(t *testing.T) {
 		{400, `{"error": "invalid_grant: Token is expired or invalid."}`, invalid},
 		{200, `{"error": "invalid_code"}`, "invalid_code"},
 
-		{500, `{"error": "invalid_grant"}`, "invalid_grant"},
+		{500, `{"error": "invalid_grant"}`, keep},
+		{429, `{"error": "invalid_grant"}`, keep},
+		{408, `{"error": "bad_refresh_token"}`, keep},
 		{400, says("invalid_grant", "The grant is invalid, expired, revoked, or was issued to another client."), "invalid_grant"},
 		{400, says("invalid_grant", "Session doesn't have required client"), "invalid_grant"},
 		{400, `{"errors": [{"errorType": "invalid_grant"}], "success": false}`, "invalid_grant"},

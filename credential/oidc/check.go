@@ -27,14 +27,11 @@ func (c Issuer) withDefaults() (Issuer, error) {
 	c.Aliases, c.LogoutAudience = slices.Clone(c.Aliases), slices.Clone(c.LogoutAudience)
 	c.AudienceClaim = cmp.Or(c.AudienceClaim, "aud")
 	c.RequiredType = strings.TrimPrefix(strings.ToLower(c.RequiredType), "application/")
-	if c.LogoutAudience == nil {
-		c.LogoutAudience = c.Audience
-	}
 	if c.Algorithms == nil {
 		c.Algorithms = jwt.Algorithms()
 	}
 	if c.PermissionClaims == nil {
-		c.PermissionClaims = []string{"scope", "scp", "permissions"}
+		c.PermissionClaims = slices.Clone(usualPermissionClaims)
 	}
 	c.ClockSkew = max(cmp.Or(c.ClockSkew, time.Minute), 0)
 	c.KeyOverlap = max(cmp.Or(c.KeyOverlap, time.Hour), 0)

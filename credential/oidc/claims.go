@@ -58,10 +58,15 @@ func readClaims(token *jwt.Token) (*Claims, jwt.Object, error) {
 	return c, members, cmp.Or(errs[:]...)
 }
 
+var usualPermissionClaims = []string{"scope", "scp", "permissions"}
+
 func permissions(members jwt.Object, paths []string) []string {
 	var all []string
 	for _, path := range paths {
 		all = append(all, members.Words(path)...)
+		if !slices.Equal(paths, usualPermissionClaims) { // An object's keys may mean anything, unless someone chose the claim.
+			all = append(all, members.Names(path)...)
+		}
 	}
 	slices.Sort(all)
 	return slices.Compact(all)

@@ -3,7 +3,9 @@ package oidc_test
 import (
 	"bytes"
 	"crypto/ed25519"
+	"encoding/json"
 	"errors"
+	"strings"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -68,6 +70,7 @@ func TestLogoutToken(t *testing.T) {
 		is.AudienceClaim, is.RequiredType, is.RequiredClaims = "client_id", "at+jwt", map[string]string{"hd": "example.com"}
 	})
 	for _, token := range []string{
+		p.Logout(key, claims{"exp": nil}), p.Logout(key, claims{"aud": "web"}),
 		p.Logout(key, nil), p.Logout(key.Typed("JWT"), claims{"sub": nil, "sid": "s"}), p.Token(key, claims{"jti": "j", "events": jwttest.LogoutEvents}),
 	} {
 		_, err := r.VerifyLogout(t.Context(), token)
@@ -78,9 +81,8 @@ func TestLogoutToken(t *testing.T) {
 		{withHeader(p.Logout(key, nil), `{"alg":"none"}`), "algorithm"},
 		{p.Logout(newKey(t, "k"), nil), "signature"},
 		{p.Logout(key, claims{"iss": "https://other.example.com"}), "issuer"},
-		{p.Logout(key, claims{"aud": "billing", "client_id": "orders"}), "audience"},
 		{p.Logout(key, claims{"exp": 1}), "expired"},
-		{p.Logout(key, claims{"exp": nil}), "no exp"},
+		{p.Logout(key, claims{"exp": nil, "iat": time.Now().Add(-time.Hour).Unix()}), "expired"},
 		{p.Logout(key, claims{"iat": nil}), "iat"},
 		{p.Logout(key, claims{"iat": 1e11}), "not valid yet"},
 		{p.Logout(key, claims{"jti": nil}), "jti"},
@@ -96,6 +98,48 @@ func TestLogoutToken(t *testing.T) {
 		} else {
 			must.Contain(t, err.Error(), c[1])
 		}
+	}
+}
+
+func TestLogoutAudienceNarrowsTheClients(t *testing.T) {
+	key := newKey(t, "k")
+	p := jwttest.New(t, issuerURL, key)
+	r := start(t, p, func(_ *oidc.Config, is *oidc.Issuer) { is.LogoutAudience = []string{"web"} })
+	for client, refused := range map[string]bool{"web": false, "orders": true} {
+		_, err := r.VerifyLogout(t.Context(), p.Logout(key, claims{"aud": client}))
+		must.Equal(t, client+" is refused", err != nil, refused)
+	}
+}
+
+func TestPermissionsAsProvidersSendThem(t *testing.T) {
+	const zitadel = "urn:zitadel:iam:org:project:roles"
+	key := newKey(t, "k")
+	for name, c := range map[string]struct{ paths, payload, want string }{
+		"Auth0":      {"permissions https://shop.example/roles", `{"permissions": ["read:orders"], "https://shop.example/roles": ["clerk"]}`, "clerk read:orders"},
+		"Okta":       {"scp groups", `{"cid": "web", "scp": ["read"], "groups": ["Everyone"]}`, "Everyone read"},
+		"Entra":      {"scp roles", `{"appid": "web", "scp": "Read Write", "roles": ["Admin"]}`, "Admin Read Write"},
+		"Cognito":    {"scope cognito:groups", `{"scope": "orders/read", "cognito:groups": ["admins"]}`, "admins orders/read"},
+		"Keycloak":   {"resource_access.my.app.roles", `{"resource_access": {"my.app": {"roles": ["clerk"]}}}`, "clerk"},
+		"Firebase":   {"roles", `{"roles": {"admin": true, "owner": false, "none": null, "empty": [ ]}}`, "admin"},
+		"Supabase":   {"role app_metadata.roles", `{"role": "authenticated", "app_metadata": {"roles": ["clerk"]}}`, "authenticated clerk"},
+		"Ory Hydra":  {"scp ext.roles", `{"scp": ["read"], "ext": {"roles": ["clerk"]}}`, "clerk read"},
+		"Kubernetes": {"kubernetes.io.namespace", `{"kubernetes.io": {"namespace": "shop"}}`, "shop"},
+		"Zitadel":    {zitadel, `{"` + zitadel + `": {"admin": {"1": "a.example"}, "clerk": {"2": "b.example"}}}`, "admin clerk"},
+		"in a list":  {zitadel, `{"` + zitadel + `": [{"admin": {"1": "a.example"}}, {"clerk": {"2": "b.example"}}]}`, "admin clerk"},
+		"SCIM":       {"roles", `{"roles": [{"value": "clerk", "primary": true}]}`, "clerk"},
+		"not chosen": {"", `{"scope": "read", "permissions": {"admin": true}}`, "read"},
+	} {
+		p := jwttest.New(t, issuerURL, key)
+		r := start(t, p, func(_ *oidc.Config, is *oidc.Issuer) {
+			if c.paths != "" {
+				is.PermissionClaims = strings.Fields(c.paths)
+			}
+		})
+		var payload claims
+		must.OK(t, json.Unmarshal([]byte(c.payload), &payload))
+		got, err := r.Verify(t.Context(), p.Token(key, payload))
+		must.OK(t, err)
+		must.Equal(t, name, strings.Join(got.Permissions, " "), c.want)
 	}
 }
 

@@ -40,7 +40,7 @@ type Issuer struct {
 	// AudienceClaim is the claim that has the audience. Empty means aud.
 	AudienceClaim string
 	// LogoutAudience lists the client ids whose logout tokens VerifyLogout
-	// accepts. Nil means Audience.
+	// accepts. Nil means any client.
 	LogoutAudience []string
 	// JWKSURL is where the keys are. Empty means that discovery tells. Set it
 	// for a provider whose discovery document does not state URL as its issuer.
@@ -55,9 +55,9 @@ type Issuer struct {
 	// Algorithms narrows the allowed algorithms. Nil means RS, PS and ES at 256,
 	// 384 and 512 bits, and EdDSA. Nothing else can be allowed.
 	Algorithms []string
-	// PermissionClaims are the claims that list permissions, as a list or a
-	// string with spaces. Dots lead into objects: "realm_access.roles". Nil
-	// means scope, scp and permissions.
+	// PermissionClaims are the claims that list permissions, as a list, a
+	// string with spaces or the keys of an object. Dots lead into objects:
+	// "realm_access.roles". Nil means scope, scp and permissions, unless they are objects.
 	PermissionClaims []string
 	// RequiredClaims maps a claim to a value that it must be or contain.
 	RequiredClaims map[string]string

@@ -95,15 +95,17 @@ func (is *issuer) update(change func(*snapshot) *snapshot) (before, after *snaps
 	}
 }
 
-// missed asks for a fetch, unless the same key id did so recently.
-func (is *issuer) missed(keyID string, now time.Time) {
+// missed asks for a fetch, unless the same key id did so recently. It returns when
+// the fetch was asked for.
+func (is *issuer) missed(keyID string, now time.Time) time.Time {
 	hash := maphash.String(is.seed, keyID)
 	slot := &is.cooldowns[hash%cooldownSlots]
 	last := slot.Load()
 	if last != nil && last.hash == hash && now.Before(last.until) {
-		return
+		return last.until.Add(-is.KeyCooldown)
 	}
 	if slot.CompareAndSwap(last, &cooldown{hash: hash, until: now.Add(is.KeyCooldown)}) {
 		is.keyMissed.raise()
 	}
+	return now
 }

@@ -12,11 +12,14 @@ import (
 const (
 	logoutType  = "logout+jwt"
 	logoutEvent = "http://schemas.openid.net/event/backchannel-logout"
+	// logoutLifetime is that of a logout token without an exp, which early drafts did not ask for.
+	logoutLifetime = 10 * time.Minute
 )
 
 // VerifyLogout checks a logout token as section 2.6 of OpenID Connect Back-Channel
 // Logout 1.0 says, but for replays: the caller knows those by Issuer and ID. The
-// claims have a Subject, a SessionID or both. Errors are those of Verify.
+// claims have a Subject, a SessionID or both. A token without an exp expires ten
+// minutes after its iat. Errors are those of Verify.
 func (v *Verifier) VerifyLogout(ctx context.Context, token string) (*Claims, error) {
 	found, err := v.signed(ctx, token)
 	if err != nil {
@@ -29,8 +32,11 @@ func (v *Verifier) VerifyLogout(ctx context.Context, token string) (*Claims, err
 }
 
 func (c *Issuer) checkLogout(t signedToken, now time.Time) error {
-	if !overlap(t.claims.Audience, c.LogoutAudience) {
+	if c.LogoutAudience != nil && !overlap(t.claims.Audience, c.LogoutAudience) {
 		return errAudience
+	}
+	if t.claims.ExpiresAt.IsZero() && !t.claims.IssuedAt.IsZero() {
+		t.claims.ExpiresAt = t.claims.IssuedAt.Add(logoutLifetime)
 	}
 	if err := c.checkTimes(t.claims, now); err != nil {
 		return err

@@ -106,8 +106,7 @@ func (v *Verifier) signed(ctx context.Context, raw string) (signedToken, error) 
 			is.misses.Add(1)
 		}
 		// A new key with an old one's id, or with none, shows only as a wrong signature.
-		is.missed(token.KeyID, now)
-		return signedToken{}, err
+		return signedToken{}, &keyMiss{err, is, claims, is.missed(token.KeyID, now)}
 	}
 	claims.Issuer = is.URL
 	return signedToken{verified{is, key, queryFor(token), claims}, keys, token.Type, members}, nil

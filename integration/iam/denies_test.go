@@ -2,6 +2,7 @@ package iam
 
 import (
 	"net/http"
+	"strings"
 	"testing"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
@@ -16,7 +17,8 @@ import (
 
 func TestADenyBites(t *testing.T) {
 	suite(t, 1, map[string]func(*testing.T, *account){
-		"keys that are always set": testAlwaysSet, "slips": testSlipsAreRefused, "a named caller": testNamedCaller, "STS's codes": testSTSCodes,
+		"keys that are always set": testAlwaysSet, "mistakes": testMistakesAreRefused, "a named caller": testNamedCaller, "STS's codes": testSTSCodes,
+		"principals must exist": testPrincipalsMustExist, "lists have AWS's fields": testListsHaveAWSFields,
 	})
 }
 
@@ -62,20 +64,24 @@ func testAlwaysSet(t *testing.T, a *account) {
 	a.answers(http.StatusForbidden, session, "orders:Put", "*")
 }
 
-func testSlipsAreRefused(t *testing.T, a *account) {
+func testMistakesAreRefused(t *testing.T, a *account) {
 	const malformed = "MalformedPolicyDocument"
 	a.role("r", trusts(a.id, "sts:AssumeRole"))
 	a.do(`CreatePolicy {"PolicyName": "p", "PolicyDocument": ` + quoted(document(allow("orders::Get", "arn:mine:orders:x:y:z"))) + `}`)
-	for _, slip := range []string{deny("iam::GetUser", "*"), deny("*", "arn:aws:iam:us-east-1:"+a.id+":user/boss"), deny("*", *a.arn("users/boss"))} {
-		doc := `"PolicyDocument": ` + quoted(document(slip)) + `}`
+	for _, mistake := range []string{
+		deny("*", "*", `"StringEquals": {"lockstep:email": "eve@example.com"}`), deny("*", "*", `"StringEquals": {"lockstep:subject": "eve"}`),
+		deny("iam::GetUser", "*"), deny("*", "arn:aws:iam:us-east-1:"+a.id+":user/boss"), deny("*", *a.arn("users/boss")),
+	} {
+		doc := `"PolicyDocument": ` + quoted(document(mistake)) + `}`
 		a.refuses(malformed, `CreatePolicy {"PolicyName": "q", `+doc)
 		a.refuses(malformed, `CreatePolicyVersion {"PolicyArn": "ARN/policy/p", `+doc)
 		a.refuses(malformed, `PutRolePolicy {"RoleName": "r", "PolicyName": "q", `+doc)
-		must.Contain(t, a.assume(a.admin, "r", sts.AssumeRoleInput{Policy: new(document(slip))}).fails(t, malformed), "statement 1", "(line 1, column ")
+		must.Contain(t, a.assume(a.admin, "r", sts.AssumeRoleInput{Policy: new(document(mistake))}).fails(t, malformed), "statement 1", "(line 1, column ")
 	}
 	unversioned := `"PolicyName": "q", "PolicyDocument": ` + quoted(`{"Statement": `+deny("*", "ARN/user/${aws:username}")+`}`) + `}`
 	a.refuses(malformed, `CreatePolicy {`+unversioned)
-	a.do(`PutRolePolicy {"RoleName": "r", ` + unversioned)
+	a.refuses(malformed, `PutRolePolicy {"RoleName": "r", `+unversioned)
+	a.do(`PutRolePolicy {"RoleName": "r", ` + strings.Replace(unversioned, "Deny", "Allow", 1))
 	foreign := quoted(document(trusts(a.id, "s3:GetObject"))) + `}`
 	a.refuses(malformed, `CreateRole {"RoleName": "q", "AssumeRolePolicyDocument": `+foreign)
 	a.refuses(malformed, `UpdateAssumeRolePolicy {"RoleName": "r", "PolicyDocument": `+foreign)
@@ -121,4 +127,27 @@ func testSTSCodes(t *testing.T, a *account) {
 	must.Equal(t, "with nothing", size(sts.AssumeRoleInput{}), nil)
 	must.Equal(t, "with a policy", *size(sts.AssumeRoleInput{Policy: new(document(allow("orders:Get", "*")))}), 2)
 	must.Equal(t, "with 50 tags", *size(sts.AssumeRoleInput{Tags: tags[2:]}), 100)
+}
+
+func testPrincipalsMustExist(t *testing.T, a *account) {
+	a.do(`CreateUser {"UserName": "bob", "Path": "/team/"}`)
+	a.role("r", trusts("ARN/user/team/bob", "sts:AssumeRole"))
+	sts := "arn:aws:sts::" + a.id + ":"
+	for _, principal := range []string{"ARN/user/ghost", "ARN/user/bob", "ARN/user/team/Bob", "ARN/role/team/bob", sts + "assumed-role/ghost/s", "arn:aws:iam::999999999999:user/bob"} {
+		doc := quoted(document(trusts(principal, "sts:AssumeRole"))) + `}`
+		a.refuses("MalformedPolicyDocument", `CreateRole {"RoleName": "q", "AssumeRolePolicyDocument": `+doc)
+		a.refuses("MalformedPolicyDocument", `UpdateAssumeRolePolicy {"RoleName": "r", "PolicyDocument": `+doc)
+	}
+	a.role("q", trusts("ARN/role/r", "sts:AssumeRole"), trusts(sts+"assumed-role/r/s", "sts:AssumeRole"), trusts(sts+"federated-user/f", "sts:AssumeRole"))
+}
+
+func testListsHaveAWSFields(t *testing.T, a *account) {
+	a.do(`CreatePolicy {"PolicyName": "p", "Description": "d", "PolicyDocument": `+quoted(document(allow("*", "*")))+`}`,
+		`CreateUser {"UserName": "bob", "Path": "/team/", "PermissionsBoundary": "ARN/policy/p"}`)
+	admin := a.iamAs(a.admin)
+	users := got(admin.ListUsers(t.Context(), &awsiam.ListUsersInput{PathPrefix: new("/team/")})).ok(t).Users
+	must.Equal(t, "the boundary", users[0].PermissionsBoundary, nil)
+	for _, p := range got(admin.ListPolicies(t.Context(), &awsiam.ListPoliciesInput{})).ok(t).Policies {
+		must.Equal(t, "the description", p.Description, nil)
+	}
 }

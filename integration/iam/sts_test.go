@@ -122,9 +122,9 @@ func testNamesakes(t *testing.T, a *account) {
 	shown := func(role string) string {
 		return decoded(t, got(a.iam.GetRole(t.Context(), &awsiam.GetRoleInput{RoleName: &role})).ok(t).Role.AssumeRolePolicyDocument)
 	}
+	bob := home.user("bob", allow("*", "*"))
 	a.role("r", trusts(*home.arn("user/bob"), "sts:AssumeRole"))
 	a.role("all-but-bob", trusts(home.id, "sts:AssumeRole"), strings.Replace(trusts(*home.arn("user/bob"), "sts:AssumeRole"), "Allow", "Deny", 1))
-	bob := home.user("bob", allow("*", "*"))
 	a.assume(bob, "r", none).ok(t)
 
 	home.do(`UpdateUser {"UserName": "bob", "NewUserName": "rob"}`)
@@ -156,7 +156,7 @@ func testNamesakes(t *testing.T, a *account) {
 	a.assume(fresh, "by-session", none).fails(t, "AccessDenied")
 
 	// An account goes in one statement, though its roles trust each other.
-	a.role("by-new", trusts("ARN/role/r", "sts:AssumeRole"), trusts("ARN/role/by-new", "sts:AssumeRole"), trusts("ARN/user/admin", "sts:AssumeRole"))
+	a.role("by-new", trusts("ARN/role/r", "sts:AssumeRole"), trusts("ARN/role/by-role", "sts:AssumeRole"), trusts("ARN/user/admin", "sts:AssumeRole"))
 	a.fleet.SQL(t, `DELETE FROM lockstep_iam.accounts WHERE id = $1`, a.id)
 }
 

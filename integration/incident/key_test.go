@@ -1,6 +1,7 @@
 package incident
 
 import (
+	"cmp"
 	"fmt"
 	"net/http"
 	"strings"
@@ -22,13 +23,15 @@ import (
 
 func TestLeakedKey(t *testing.T) {
 	share(t, map[string]func(*testing.T, fleet){
-		"the manual's runbook":             runbook,
-		"one credential alone":             oneCredentialAlone,
-		"the chain outlives its links":     chainOutlivesItsLinks,
-		"keys made during the revocation":  keysMadeDuringTheRevocation,
-		"long lists say what is left out":  longListsSayWhatIsLeftOut,
-		"bad input and the wrong callers":  badKeyCalls,
-		"an earlier release's are flagged": untracedChanges,
+		"the manual's runbook":               runbook,
+		"an admin token's sessions and keys": adminTokensSessionsAndKeys,
+		"an operator's sessions":             operatorsSessions,
+		"one credential alone":               oneCredentialAlone,
+		"the chain outlives its links":       chainOutlivesItsLinks,
+		"keys made during the revocation":    keysMadeDuringTheRevocation,
+		"long lists say what is left out":    longListsSayWhatIsLeftOut,
+		"bad input and the wrong callers":    badKeyCalls,
+		"an earlier release's are flagged":   untracedChanges,
 	})
 }
 
@@ -102,21 +105,65 @@ func oneCredentialAlone(t *testing.T, f fleet) {
 	token := aws.Credentials{AccessKeyID: *out.Credentials.AccessKeyId, SecretAccessKey: *out.Credentials.SecretAccessKey, SessionToken: *out.Credentials.SessionToken}
 	f.expect(http.StatusOK, key, session, chained, token)
 
-	must.Contain(t, f.run("key revoke "+session.AccessKeyID), "assumed-role/alone/run is revoked", "still work", chained.AccessKeyID)
-	f.expect(http.StatusUnauthorized, session)
-	f.expect(http.StatusOK, key, chained)
+	must.Contain(t, f.run("key revoke "+session.AccessKeyID), "assumed-role/alone/run is revoked", chained.AccessKeyID)
+	f.expect(http.StatusUnauthorized, session, chained)
+	f.expect(http.StatusOK, key, token)
 
-	must.Equal(t, "ended: the key and its session token", f.report("revoke", key).Ended.Total, 2)
-	f.expect(http.StatusUnauthorized, key, token)
-	f.expect(http.StatusOK, chained)
+	session = f.assume(key, "alone")
+	made := f.newUser(session, "made")
+	madeSession := f.assume(made, "alone")
+	_, left, _ := strings.Cut(f.run("key revoke "+key.AccessKeyID), "still work")
+	must.Contain(t, left, made.AccessKeyID)
+	f.expect(http.StatusUnauthorized, key, token, session)
+	f.expect(http.StatusOK, made, madeSession)
 
-	must.Equal(t, "ended past a revoked link", f.report("revoke --descendants", key).Ended.Total, 1)
-	f.expect(http.StatusUnauthorized, chained)
+	must.Equal(t, "ended past a revoked link", f.report("revoke --descendants", key).Ended.Total, 2)
+	f.expect(http.StatusUnauthorized, made, madeSession)
 
-	// One that no key obtained has no lineage until it is revoked.
 	byOperator := must.Decode[struct{ Credentials aws.Credentials }](t, f.run("iam assume-role --json --role-session-name op --role-arn "+iamARN+"role/alone")).Credentials
 	must.Equal(t, "its state", f.report("revoke", byOperator).Key.State, "Revoked")
 	f.expect(http.StatusUnauthorized, byOperator)
+}
+
+// obtain makes an IAM call as an operator, and returns the credential in its reply.
+func (f fleet) obtain(as client.Client, action, body string) aws.Credentials {
+	f.t.Helper()
+	reply := must.Decode[struct{ Credentials, AccessKey aws.Credentials }](f.t,
+		fleettest.Send(f.t, as, http.StatusOK, "POST /management/accounts/"+f.AccountID+"/iam/"+action, body))
+	return cmp.Or(reply.Credentials, reply.AccessKey)
+}
+
+func adminTokensSessionsAndKeys(t *testing.T, f fleet) {
+	f.newRole("tokens")
+	for i, how := range []string{"revoke", "revoke-token"} {
+		name := fmt.Sprint("root", i)
+		f.newUser(f.Admin(), name)
+		issued := must.Decode[struct{ Token, JTI string }](t, f.run("service-account create --json --scope admin "+name))
+		root := client.Client{Endpoint: f.Replicas[0].URL(), Token: issued.Token}
+		session := f.obtain(root, "AssumeRole", `{"RoleSessionName": "op", "RoleArn": "`+iamARN+`role/tokens"}`)
+		chained, key := f.assume(session, "tokens"), f.obtain(root, "CreateAccessKey", `{"UserName": "`+name+`"}`)
+		f.expect(http.StatusOK, session, chained, key)
+
+		revoke := "service-account " + how + " " + []string{name, issued.JTI}[i]
+		must.Contain(t, f.run(revoke), "still work", key.AccessKeyID)
+		f.expect(http.StatusUnauthorized, session, chained)
+		f.expect(http.StatusOK, key)
+		f.run(revoke + " --descendants")
+		f.expect(http.StatusUnauthorized, key)
+	}
+}
+
+func operatorsSessions(t *testing.T, f fleet) {
+	f.newRole("operators")
+	const password = "grace's long password"
+	f.Shell().Expect(t, "operator create grace", password, 0, "Created")
+	grace := client.Client{Endpoint: f.Replicas[0].URL(), User: "grace", Password: password}
+	const request = `{"RoleSessionName": "op", "RoleArn": "` + iamARN + `role/operators"}`
+	hers, another := f.obtain(grace, "AssumeRole", request), f.obtain(f.Replicas[0].Operator, "AssumeRole", request)
+	f.expect(http.StatusOK, hers)
+	f.run("operator delete grace")
+	f.expect(http.StatusUnauthorized, hers)
+	f.expect(http.StatusOK, another)
 }
 
 func chainOutlivesItsLinks(t *testing.T, f fleet) {

@@ -88,16 +88,16 @@ func guessing(t *testing.T, f fleet) {
 	must.Equal(t, "a password is in the log", strings.Contains(f.Logs(), "guess number") || strings.Contains(f.Logs(), f.AdminPassword), false)
 }
 
-// /v1/authorize is open to anyone, who may claim any source_ip.
+// /v1/authorize is open to anyone, so it tells a right password from a wrong one to nobody.
 func guessingByDescription(t *testing.T, f fleet) {
-	var reply webtest.Reply
-	for i := range 6 {
-		reply = f.from("192.0.2.5", "", "", "POST /v1/authorize", fmt.Sprintf(
-			`{"method": "GET", "url": "http://x/", "action": "a:b", "resource": "*", "source_ip": "198.51.100.%d", "headers": {"Authorization": "Basic %s"}}`,
-			i, base64.StdEncoding.EncodeToString([]byte("admin:a guess"))))
+	ask := func(password string) webtest.Reply {
+		return f.from("192.0.2.5", "", "", "POST /v1/authorize", fmt.Sprintf(
+			`{"method": "GET", "url": "http://x/", "action": "a:b", "resource": "*", "source_ip": "198.51.100.1", "headers": {"Authorization": "Basic %s"}}`,
+			base64.StdEncoding.EncodeToString([]byte(f.AdminUser+":"+password))))
 	}
-	must.Equal(t, "the sixth guess", reply.Status, http.StatusTooManyRequests)
-	must.Equal(t, "it has no Retry-After", reply.Header.Get("Retry-After") == "", false)
+	right, wrong := ask(f.AdminPassword), ask("a guess")
+	must.Equal(t, "the right password", right.Status, http.StatusUnauthorized)
+	must.Equal(t, "the reply to a guess", wrong.Text, right.Text)
 }
 
 func TestTwoOperatorsCannotDeleteBoth(t *testing.T) {

@@ -11,6 +11,7 @@ import (
 const gatewayRoutes = `
 [[gateway]]
 name = "orders"
+audience = ["orders"]
 route = [
   { match = "GET /public", public = true },
   { match = "GET /hooks/", authenticated = true },

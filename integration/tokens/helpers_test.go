@@ -9,6 +9,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/cli/client"
 	"github.com/lockstep-cache/lockstep/internal/operation/tokens"
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/jwttest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 	"github.com/lockstep-cache/lockstep/internal/transport/api"
@@ -56,7 +57,8 @@ func (f fleet) refresh(token string) tokens.Issued {
 func question(token, action, resource string) api.AuthorizeRequest {
 	return api.AuthorizeRequest{
 		Method: "GET", URL: "http://api.example.com/hooks/a", Action: action, Resource: resource,
-		Headers: map[string]api.Strings{"Authorization": {"Bearer " + token}},
+		Audience: []string{jwttest.Audience},
+		Headers:  map[string]api.Strings{"Authorization": {"Bearer " + token}},
 	}
 }
 

@@ -130,7 +130,7 @@ func TestReplicaThatMissedAnInvalidationCatchesUpWithoutTheProvider(t *testing.T
 	away.Link.Cut()
 	f.rotate(p, next)
 	p.SetDown(true)
-	f.dropKeys(200, p.Issuer)
+	f.dropKeys(503, p.Issuer)
 	if status, _ := f.ask(away, question(token, "rules:Get", anyRule)); status != 503 {
 		t.Fatalf("got %d while cut off", status)
 	}
@@ -157,7 +157,7 @@ func TestProviderDownAtStartUp(t *testing.T) {
 	f.send(f.bearer(""), 200, "GET", "/readyz", "")
 	f.reads(200, f.create(`{"name": "s", "scope": "sensor"}`).Token)
 	f.reads(503, p.Token(key, nil))
-	f.dropKeys(200, p.Issuer)
+	f.dropKeys(503, p.Issuer)
 	p.SetDown(false)
 	f.recovers(f.Replicas[0], p.Token(key, nil), 200)
 }

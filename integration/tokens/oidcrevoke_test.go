@@ -49,6 +49,12 @@ func (i issuer) token(sub, sid string) string {
 	return i.Token(i.key, c)
 }
 
+// logoutOf is a logout token that is issued now, to the microsecond.
+func (i issuer) logoutOf(c claims) string {
+	c["iat"] = float64(time.Now().UnixMicro()) / 1e6
+	return i.Logout(i.key, c)
+}
+
 func (f fleet) revokeOIDC(i issuer, field, value string) string {
 	f.t.Helper()
 	return f.send(f.operator, 200, "POST", revocations, fmt.Sprintf(`{"issuer": %q, %q: %q}`, i.Issuer, field, value))
@@ -140,9 +146,9 @@ func TestOIDCRevocation(t *testing.T) {
 		"by subject": {func(f fleet, who, _ string) { must.Contain(f.t, f.revokeOIDC(p, "subject", who), `"ended_sessions":6`) }, [3]int{401, 401, 401}},
 		"by session": {func(f fleet, who, _ string) { f.revokeOIDC(p, "session_id", who) }, [3]int{401, 200, 200}},
 		"by holder":  {func(f fleet, _, token string) { f.send(f.bearer(""), 200, "POST", "/oauth/revoke", "token="+token) }, [3]int{401, 200, 200}},
-		"logout sub": {func(f fleet, who, _ string) { f.logout(200, p.Logout(p.key, claims{"sub": who})) }, [3]int{401, 401, 401}},
-		"logout sid": {func(f fleet, who, _ string) { f.logout(200, p.Logout(p.key, claims{"sub": nil, "sid": who})) }, [3]int{401, 200, 200}},
-		"logout all": {func(f fleet, who, _ string) { f.logout(200, p.Logout(p.key, claims{"sub": who, "sid": who})) }, [3]int{401, 200, 401}},
+		"logout sub": {func(f fleet, who, _ string) { f.logout(200, p.logoutOf(claims{"sub": who})) }, [3]int{401, 401, 401}},
+		"logout sid": {func(f fleet, who, _ string) { f.logout(200, p.logoutOf(claims{"sub": nil, "sid": who})) }, [3]int{401, 200, 200}},
+		"logout all": {func(f fleet, who, _ string) { f.logout(200, p.logoutOf(claims{"sub": who, "sid": who})) }, [3]int{401, 200, 401}},
 	} {
 		run(name, func(f fleet) {
 			who := name + " é"
@@ -156,7 +162,8 @@ func TestOIDCRevocation(t *testing.T) {
 			}
 			_, err := f.exchange(holders[0].token)
 			refusedAs(f.t, "InvalidIdentityToken", err)
-			f.reads(200, p.token(who, who), skewed.token(who, who))
+			f.reads(200, skewed.token(who, who))
+			f.reads(200, p.token(who, who))
 		})
 	}
 
@@ -167,15 +174,61 @@ func TestOIDCRevocation(t *testing.T) {
 		f.reads(401, ahead, undated)
 	})
 
+	run("a client's tokens that have a subject", func(f fleet) {
+		robot, other := f.hold(p.Token(p.key, claims{"sub": "robot", "client_id": "robot"})), f.hold(p.Token(p.key, claims{"sub": "robot", "client_id": "web"}))
+		must.Contain(f.t, f.revokeOIDC(p, "client_id", "robot"), `"ended_sessions":2`)
+		f.holds(401, robot)
+		f.holds(200, other)
+	})
+
+	run("a logout as providers send it cuts at its own time", func(f fleet) {
+		ago := func(seconds int64) int64 { return time.Now().Unix() - seconds }
+		before, after := skewed.Token(skewed.key, claims{"sub": "erin", "iat": ago(9)}), skewed.Token(skewed.key, claims{"sub": "erin", "iat": ago(0)})
+		f.logout(400, skewed.Logout(skewed.key, claims{"sub": "erin", "exp": nil, "iat": ago(3600)}))
+		f.logout(200, skewed.Logout(skewed.key, claims{"sub": "erin", "exp": nil, "aud": "web", "iat": ago(5)}))
+		f.reads(401, before)
+		f.reads(200, after)
+
+		early, late := f.hold(p.Token(p.key, claims{"sub": "erin", "iat": ago(9)})), f.hold(p.token("erin", ""))
+		f.logout(200, p.Logout(p.key, claims{"sub": "erin", "iat": ago(5)}))
+		f.holds(401, early)
+		f.holds(200, late)
+	})
+
+	run("an operator lifts a revocation", func(f fleet) {
+		undated := p.Token(p.key, claims{"sub": "frank", "iat": nil})
+		f.logout(200, p.Logout(p.key, claims{"sub": "frank"}))
+		f.reads(401, undated)
+		id := must.Decode[ops.List[catalog.OIDCRevocation]](f.t, f.send(f.operator, 200, "GET", revocations+"?value=frank", "")).Data[0].ID
+		f.send(f.bearer(bystander.token), 403, "DELETE", fmt.Sprint(revocations, "/", id), "")
+		f.Shell().Expect(f.t, fmt.Sprint("oidc lift ", id), "", 0, "Lifted")
+		f.reads(200, undated)
+		f.send(f.operator, 404, "DELETE", fmt.Sprint(revocations, "/", id), "")
+	})
+
+	run("a token that may pass later", func(f fleet) {
+		next, last := newKey(f.t, "next"), newKey(f.t, "last")
+		p.Publish(p.key, next)
+		token := p.Token(next, claims{"sub": "grace"})
+		f.send(f.bearer(""), 200, "POST", "/oauth/revoke", "token="+token)
+		f.settles(200, p.Token(next, claims{"sub": "heidi"}))
+		f.reads(401, token)
+
+		p.Publish(p.key, next, last)
+		f.logout(200, p.Logout(last, claims{"sub": "heidi"}))
+		f.send(f.bearer(""), 503, "POST", "/oauth/revoke", "token="+p.Token(newKey(f.t, "unlisted"), nil))
+		f.send(f.bearer(""), 503, "POST", "/oauth/revoke", "token="+p.Token(p.key, claims{"nbf": time.Now().Unix() + 600}))
+	})
+
 	run("a replayed logout leaves a later login alone", func(f fleet) {
-		logout := p.Logout(p.key, claims{"sub": "carol", "jti": "once"})
+		logout := p.logoutOf(claims{"sub": "carol", "jti": "once"})
 		f.reads(401, logout)
 		f.logout(200, logout)
 		again := f.hold(p.token("carol", ""))
 		f.logout(200, logout)
 		f.holds(200, again)
 		must.Equal(f.t, "audit rows", pgtest.Value[int](f.t, f.Pool, `SELECT count(*) FROM lockstep_iam.audit WHERE target = $1`, p.Issuer+"#carol"), 1)
-		f.logout(200, p.Logout(p.key, claims{"sub": "carol"}))
+		f.logout(200, p.logoutOf(claims{"sub": "carol"}))
 		f.holds(401, again)
 	})
 
@@ -225,4 +278,24 @@ func TestOIDCRevocation(t *testing.T) {
 			f.t.Errorf("the newest is %+v", page.Data)
 		}
 	})
+}
+
+// A replica that sent a statement would wait for it, and answer 503.
+func TestAReplayCostsNoStatement(t *testing.T) {
+	t.Parallel()
+	p := startIssuer(t)
+	f := start(t, 1, "auth.cache.fanout.lease_seconds = 30\n"+trusting(p.Provider))
+	web, service, logout := p.token("alice", ""), f.create(`{"name": "s", "scope": "sensor"}`).Token, p.Logout(p.key, claims{"sub": "bob"})
+	f.settles(200, web)
+	send := func() {
+		f.logout(200, logout)
+		for _, token := range []string{web, service} {
+			f.send(f.bearer(""), 200, "POST", "/oauth/revoke", "token="+token)
+		}
+	}
+	send()
+	f.reads(401, web, service)
+	f.Replicas[0].Link.BlackHole()
+	defer f.Replicas[0].Link.Heal()
+	send()
 }

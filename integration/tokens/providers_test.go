@@ -103,13 +103,20 @@ func TestTheManualsProviders(t *testing.T) {
 	} {
 		p := jwttest.New(t, c.issuer)
 		token := p.Token(key.Typed("JWT"), c.good)
-		f.settles(403, token) // It is known, and has no policy.
+		asked := question(token, "rules:Get", anyRule)
+		asked.Audience = []string{c.audience}
+		must.Eventually(t, "the token is known, and has no policy", func() bool {
+			status, _ := f.ask(f.Replicas[0], asked)
+			return status == 403
+		})
 		got, err := f.Replicas[0].Runner().Bearer.VerifyToken(t.Context(), token, new(auth.Proof))
 		must.OK(t, err)
 		must.Equal(t, "the principal", fmt.Sprint(got.ID, got.Permissions, got.Token.Issuer, got.Token.Audience),
 			fmt.Sprintf("%s#alice%s%[1]s[%[3]s]", c.issuer, c.permissions, c.audience))
 		maps.Copy(c.good, c.spoilt)
-		f.reads(401, p.Token(key, c.good))
+		spoilt := question(p.Token(key, c.good), "rules:Get", anyRule)
+		spoilt.Audience = asked.Audience
+		f.answers(401, spoilt)
 
 		switch c.issuer {
 		case keycloak:
@@ -119,7 +126,7 @@ func TestTheManualsProviders(t *testing.T) {
 		default:
 			f.revokeOIDC(issuer{p, key}, "subject", "alice")
 		}
-		f.reads(401, token)
+		f.answers(401, asked)
 	}
 }
 

@@ -1,10 +1,12 @@
 package tokens_test
 
 import (
+	"fmt"
 	"strings"
 	"testing"
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/transport/api"
 )
 
@@ -145,4 +147,24 @@ func TestOperatorsOwnScope(t *testing.T) {
 	f.send(f.operator, 200, "PUT", path, definition("rules:Get", ""))
 	f.reads(401, token)
 	f.send(f.operator, 204, "DELETE", path, "")
+}
+
+func TestMetadataThatOnlyLooksLikeALimitIsRefused(t *testing.T) {
+	t.Parallel()
+	f := start(t, 1, "")
+	const account = `{"name": %q, "scope": %q, "metadata": {%[1]q: ["x"]}}`
+	for meant, members := range map[string][]string{
+		"ip_whitelist":  {"ip_allowlist", "ipWhitelist", "ip-white-list", "allowed_ips", "allowed_cidrs", "ip_whitelsit", "ip_denylist", "trusted_networks"},
+		"allowed_paths": {"allowed_path", "allowedPaths", "path_whitelist", "allowed_urls"},
+	} {
+		for _, member := range members {
+			must.Contain(t, f.send(f.operator, 400, "POST", "/service-accounts", fmt.Sprintf(account, member, "sensor")), "did you mean", meant)
+		}
+	}
+	for _, member := range []string{"host_ip", "callback_url", "allowed_recipients", "rate_limit"} {
+		f.create(fmt.Sprintf(account, member, "sensor"))
+	}
+	f.send(f.operator, 200, "PUT", "/management/token-scopes/own", `{"policy": {"Version": "2012-10-17",
+		"Statement": {"Effect": "Allow", "Action": "a:B", "Resource": "arn:aws:a:::${lockstep:metadata/allowed_network}"}}}`)
+	f.create(fmt.Sprintf(account, "allowed_network", "own"))
 }

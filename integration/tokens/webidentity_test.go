@@ -3,6 +3,7 @@ package tokens_test
 import (
 	"errors"
 	"fmt"
+	"path/filepath"
 	"strings"
 	"testing"
 
@@ -67,4 +68,47 @@ func TestAssumeRoleWithWebIdentity(t *testing.T) {
 			t.Errorf("got %v, want %s", err, c[1])
 		}
 	}
+}
+
+// The keys come from a file, so no provider is asked.
+func TestSharedProvidersAdmitNoStranger(t *testing.T) {
+	t.Parallel()
+	const github, gitlab, google = "token.actions.githubusercontent.com", "gitlab.com", "accounts.google.com"
+	key, keys := newKey(t, "k"), filepath.Join(t.TempDir(), "keys.json")
+	must.Write(t, keys, string(jwttest.Document(t, key)))
+	section := func(name string) string {
+		return fmt.Sprintf("[[auth.oidc]]\nissuer = 'https://%s'\naudience = ['orders']\njwks_file = %q\n", name, keys)
+	}
+	f := start(t, 2, section(github)+section(google)+section(gitlab)+"required_claims = { namespace_path = 'acme' }\n")
+	trust := func(name, claim, value string) string {
+		return fmt.Sprintf(`{"Version": "2012-10-17", "Statement": {"Effect": "Allow", "Action": "sts:AssumeRoleWithWebIdentity",
+			"Principal": {"Federated": %q}, "Condition": {"StringLike": {"%[1]s:%s": %q}}}}`, name, claim, value)
+	}
+	admin := iam.NewFromConfig(f.Replicas[0].AWS(f.Admin()))
+	create := func(document string) error {
+		_, err := admin.CreateRole(t.Context(), &iam.CreateRoleInput{RoleName: new("web"), AssumeRolePolicyDocument: &document})
+		return err
+	}
+	store := func(document string) {
+		f.SQL(t, `UPDATE lockstep_iam.identities SET trust_policy = $1 WHERE name = 'web'`, document)
+	}
+	exchange := func(name string, c claims) error {
+		_, err := f.exchange(jwttest.New(t, "https://"+name).Token(key, c))
+		return err
+	}
+
+	refusedAs(t, "MalformedPolicyDocument", create(trust(github, "aud", "orders")))
+	must.OK(t, create(trust(github, "sub", "repo:acme/*")))
+	must.OK(t, exchange(github, claims{"sub": "repo:acme/shop"}))
+	store(trust(github, "aud", "orders"))
+	refusedAs(t, "AccessDenied", exchange(github, claims{"sub": "repo:stranger/shop"}))
+	must.Contain(t, f.send(f.operator, 200, "GET", "/management/policies/review", ""), "role/web", "anyone can get a token from GitHub")
+
+	store(trust(gitlab, "aud", "orders"))
+	must.OK(t, exchange(gitlab, claims{"namespace_path": "acme"}))
+
+	store(trust(google, "aud", "orders"))
+	must.OK(t, exchange(google, nil))
+	must.OK(t, exchange(google, claims{"azp": "orders"}))
+	refusedAs(t, "AccessDenied", exchange(google, claims{"azp": "stranger"}))
 }

@@ -130,6 +130,20 @@ func (q Queries) SetTrustPolicy(ctx context.Context, roleID, document string, pr
 	return err
 }
 
+// MissingPrincipals returns the ARNs of users, roles and role sessions whose user or
+// role does not exist. It holds the others until the transaction ends, so that whoever
+// deletes or renames one sees the trust policy that is about to name it.
+func (q Queries) MissingPrincipals(ctx context.Context, arns []string) ([]string, error) {
+	return q.ids(ctx, `
+		SELECT arn FROM unnest($1::text[]) arn,
+			regexp_match(arn, '::(\d+):(?:(user|role)/(?:.*/)?([^/]*)$|assumed-(role)/([^/]+)/(.*))') part
+		WHERE arn !~ '^[^/]*:federated-user/' AND NOT EXISTS (
+			SELECT FROM lockstep_iam.identities
+			WHERE (account_id, kind, name_key) = (part[1], coalesce(part[2], part[4]), lower(coalesce(part[3], part[5]) COLLATE "C"))
+			  AND arn = lockstep_iam.principal_arn(account_id, kind, path, name, part[6])
+			FOR SHARE)`, arns)
+}
+
 // Holdings counts what hangs on an identity.
 type Holdings struct{ AccessKeys, InlinePolicies, AttachedPolicies, Groups, Members, InstanceProfiles int }
 

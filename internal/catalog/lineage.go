@@ -58,7 +58,7 @@ const family = `WITH RECURSIVE family (id) AS (
 // known adds a Key for each of family. Its held says that some replica may accept it,
 // which for a session is so until its row has gone: their clocks may be behind.
 const known = `, known AS (
-	SELECT f.id AS access_key_id, l.parent_id, coalesce(k.active, s.name IS NOT NULL) AS held, i.kind AS owner_kind,
+	SELECT f.id AS access_key_id, l.parent_id, coalesce(k.active, s.name IS NOT NULL) AS held,
 		coalesce(lockstep_iam.principal_arn(i.account_id, i.kind, i.path, i.name, s.name), l.owner) AS owner,
 		CASE WHEN k.active OR s.expires_at > now() THEN 'Active'
 		     WHEN NOT k.active THEN 'Inactive'
@@ -116,7 +116,8 @@ func (q Queries) Untraced(ctx context.Context, key Key) (Part[Activity], error) 
 		GROUP BY owner)`, `last_at DESC`, key.ID, key.Owner, key.CreatedAt)
 }
 
-// signersLock is shared by the transactions of signed requests, and exclusive to RevokeKey.
+// signersLock is shared by the transactions of signed requests, and exclusive to RevokeKey
+// and to the SQL function end_obtained_sessions.
 const signersLock = 0x6c6f636b736967 // "locksig"
 
 // SignedBy makes a key the parent of any credential that the transaction issues. It
@@ -136,16 +137,39 @@ func (q Queries) SignedBy(ctx context.Context, id string) error {
 		UNION ALL SELECT FROM lockstep_iam.sessions WHERE access_key_id = $1`, id)
 }
 
+// AskedByToken is SignedBy for a service token, whose revocation waits for the
+// transaction. The token is noted as its service account's child, since its own record
+// is pruned while what it obtained may still work.
+func (q Queries) AskedByToken(ctx context.Context, jti, owner string) error {
+	return q.change(ctx, errParentRevoked, `
+		WITH token AS (SELECT * FROM lockstep_iam.service_tokens WHERE id = $1 AND revoked_at IS NULL FOR SHARE),
+		noted AS (
+			INSERT INTO lockstep_iam.lineage (id, parent_id, owner, created_at, expires_at)
+			SELECT id, service_account_id, $2, issued_at, expires_at FROM token ON CONFLICT DO NOTHING)
+		SELECT set_config('lockstep.signer', id, true) FROM token`, jti, owner)
+}
+
+// AskedByOperator is SignedBy for an operator's password.
+func (q Queries) AskedByOperator(ctx context.Context, name string) error {
+	_, err := q.db.Exec(ctx, `SELECT set_config('lockstep.signer', 'basic:' || name, true) FROM lockstep_iam.operators WHERE name = $1 FOR SHARE`, name)
+	return err
+}
+
+// KeysMadeBy returns the active access keys that descend from a service account or a token.
+func (q Queries) KeysMadeBy(ctx context.Context, id string) (Part[Key], error) {
+	return part[Key](ctx, q, family+known+`, found AS (SELECT * FROM known WHERE held AND expires_at IS NULL)`, `created_at`, id)
+}
+
 // RevokeKey deactivates a key or deletes a session, with all its descendants or only
-// with the session and federation tokens that cannot outlive it. It returns those that
-// were active.
+// with the sessions that it obtained and those chained from them. It returns those
+// that were active.
 func (q Queries) RevokeKey(ctx context.Context, id string, descendants bool) (Part[Key], error) {
 	if _, err := q.db.Exec(ctx, `SELECT pg_advisory_xact_lock($1)`, signersLock); err != nil {
 		return Part[Key]{}, fmt.Errorf("wait for signed changes: %w", err)
 	}
 	return part[Key](ctx, q, family+known+`,
 		chosen AS (
-			SELECT * FROM known WHERE held AND ($2 OR access_key_id = $1 OR parent_id = $1 AND owner_kind = 'user' AND expires_at IS NOT NULL)),
+			SELECT * FROM known WHERE held AND ($2 OR access_key_id = $1 OR access_key_id IN (SELECT lockstep_iam.obtained_by($1)))),
 		noted AS (
 			INSERT INTO lockstep_iam.lineage (id, owner, created_at, expires_at, revoked_at, last_used_at)
 			SELECT access_key_id, owner, created_at, expires_at, now(), last_used_at FROM chosen

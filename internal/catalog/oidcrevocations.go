@@ -3,6 +3,8 @@ package catalog
 import (
 	"context"
 	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 )
 
 // OIDCRevocation refuses the tokens that its key names, if they were issued until
@@ -16,15 +18,21 @@ type OIDCRevocation struct {
 
 const oidcRevocationColumns = `id, issuer, kind, value, issued_until, revoked_at, revoked_by, revoke_reason`
 
-// RevokeOIDC records a revocation of the tokens issued until skew past the later of
-// at and the database's time. It replaces one with the same key, and covers no less.
-func (q Queries) RevokeOIDC(ctx context.Context, key OIDCKey, at time.Time, skew time.Duration, r Revocation) (OIDCRevocation, error) {
+// RevokeOIDC records a revocation of the tokens issued until that time. It replaces
+// one with the same key, and covers no less.
+func (q Queries) RevokeOIDC(ctx context.Context, key OIDCKey, until time.Time, r Revocation) (OIDCRevocation, error) {
 	return one[OIDCRevocation](ctx, q, nil, `
 		INSERT INTO lockstep_iam.oidc_revocations AS old (issuer, kind, value, issued_until, revoked_by, revoke_reason)
-		VALUES ($1, $2, $3, greatest(clock_timestamp(), $4) + $5::interval, $6, $7)
+		VALUES ($1, $2, $3, $4, $5, $6)
 		ON CONFLICT (shard, digest) DO UPDATE SET id = excluded.id, issued_until = greatest(old.issued_until, excluded.issued_until),
 			revoked_at = excluded.revoked_at, revoked_by = excluded.revoked_by, revoke_reason = excluded.revoke_reason
-		RETURNING `+oidcRevocationColumns, key.Issuer, key.Kind, key.Value, at, skew, r.RevokedBy, r.Reason)
+		RETURNING `+oidcRevocationColumns, key.Issuer, key.Kind, key.Value, until, r.RevokedBy, r.Reason)
+}
+
+// LiftOIDCRevocation deletes a revocation, and returns it.
+func (q Queries) LiftOIDCRevocation(ctx context.Context, id int64) (OIDCRevocation, error) {
+	return one[OIDCRevocation](ctx, q, apierr.NotFound("No revocation has the id %d. Revoking the same tokens again changes the id.", id),
+		`DELETE FROM lockstep_iam.oidc_revocations WHERE id = $1 RETURNING `+oidcRevocationColumns, id)
 }
 
 // OIDCRevoked reports whether a revocation with one of the digests covers a token

@@ -14,7 +14,6 @@ type OIDCKind string
 // The ways in which a revocation names tokens.
 const (
 	BySubject OIDCKind = "subject"
-	// ByClient names only tokens that have no subject.
 	ByClient  OIDCKind = "client"
 	BySession OIDCKind = "session"
 	// BySessionless names those of a subject's tokens that have no session id.

@@ -27,7 +27,11 @@ type Session struct {
 
 // WebOrigin describes the web token behind a session, and behind every session
 // that is chained from it.
-type WebOrigin struct{ Issuer, Subject, SessionID, TokenSHA256 string }
+type WebOrigin struct {
+	Issuer, Subject, SessionID, TokenSHA256, ClientID string
+	// IssuedAt is zero if the token does not say.
+	IssuedAt time.Time
+}
 
 // TemporaryCredential is a session's credential. Only a hash of its token is stored.
 type TemporaryCredential struct {
@@ -47,13 +51,13 @@ func (q Queries) CreateSession(ctx context.Context, s Session) (c TemporaryCrede
 	hash := sha256.Sum256([]byte(c.Token))
 	err = q.db.QueryRow(ctx, `
 		INSERT INTO lockstep_iam.sessions (access_key_id, owner_id, name, secret, token_sha256, policy, policy_ids, tags, context, expires_at,
-			parent_id, web_issuer, web_subject, web_session_id, web_token)
+			parent_id, web_issuer, web_subject, web_session_id, web_token, web_client_id, web_issued_at)
 		VALUES ($1, $2, $3, $4, $5, nullif($6, ''), coalesce($7, '{}'::text[]), coalesce($8, '{}'::jsonb), coalesce($9, '{}'::jsonb),
-			date_trunc('second', now()) + $10::interval, nullif($11, ''), $12, $13, $14, $15)
+			date_trunc('second', now()) + $10::interval, nullif($11, ''), $12, $13, $14, $15, $16, $17)
 		RETURNING expires_at`,
 		c.AccessKeyID, s.OwnerID, s.Name, q.keys.Seal([]byte(c.Secret), secretBinding(c.AccessKeyID, s.OwnerID)), hash[:],
 		s.Policy, s.PolicyIDs, s.Tags, s.Context, s.Duration,
-		s.ParentID, s.Web.Issuer, s.Web.Subject, s.Web.SessionID, s.Web.TokenSHA256).Scan(&c.ExpiresAt)
+		s.ParentID, s.Web.Issuer, s.Web.Subject, s.Web.SessionID, s.Web.TokenSHA256, s.Web.ClientID, s.Web.IssuedAt).Scan(&c.ExpiresAt)
 	return c, err
 }
 
@@ -62,7 +66,8 @@ func (q Queries) CreateSession(ctx context.Context, s Session) (c TemporaryCrede
 func (q Queries) holdOrigin(ctx context.Context, parentID string, web WebOrigin) (_ WebOrigin, err error) {
 	if parentID != "" {
 		web, err = one[WebOrigin](ctx, q, nil, `
-			SELECT web_issuer, web_subject, web_session_id, web_token FROM lockstep_iam.sessions WHERE access_key_id = $1 AND web_issuer <> ''`, parentID)
+			SELECT web_issuer, web_subject, web_session_id, web_token, web_client_id, web_issued_at
+			FROM lockstep_iam.sessions WHERE access_key_id = $1 AND web_issuer <> ''`, parentID)
 	}
 	if err == nil && web.Issuer != "" {
 		_, err = q.db.Exec(ctx, `SELECT pg_advisory_xact_lock_shared(`+issuerLock+`)`, web.Issuer)
@@ -80,19 +85,31 @@ func (q Queries) holdOrigin(ctx context.Context, parentID string, web WebOrigin)
 // exclusive to a revocation.
 const issuerLock = `hashtextextended('lockstep_iam.web_issuer ' || $1::text, 0)`
 
+// HoldIssuer keeps the issuer's tokens from being exchanged until the transaction ends,
+// and then returns the database's time. An exchange that is under way either commits
+// first, or sees this transaction's writes after CreateSession.
+func (q Queries) HoldIssuer(ctx context.Context, issuer string) (now time.Time, err error) {
+	err = q.db.QueryRow(ctx, `SELECT clock_timestamp() FROM pg_advisory_xact_lock(`+issuerLock+`)`, issuer).Scan(&now)
+	return now, err
+}
+
 // EndWebSessions deletes the sessions that came, directly or by chaining, from the
-// tokens of match.Issuer that fit its other fields, of which an empty one fits any.
-// With sessionless, only tokens without a session id fit. An exchange that is under
-// way either commits first, or sees this transaction's writes after CreateSession.
-func (q Queries) EndWebSessions(ctx context.Context, match WebOrigin, sessionless bool) (ended []string, err error) {
-	if _, err := q.db.Exec(ctx, `SELECT pg_advisory_xact_lock(`+issuerLock+`)`, match.Issuer); err != nil {
-		return nil, err
+// tokens that key names and that were issued until that time. Call HoldIssuer first.
+// subject, if it is known, is whose the tokens are.
+func (q Queries) EndWebSessions(ctx context.Context, key OIDCKey, subject string, until time.Time) (ended []string, err error) {
+	named := map[OIDCKind]string{
+		BySubject:     `web_subject = $2`,
+		BySession:     `web_session_id = $2`,
+		BySessionless: `web_subject = $2 AND web_session_id = ''`,
+		ByToken:       `web_token = $2`,
+		ByClient:      `web_client_id IN ($2, '*')`, // A star stands for a client that was not recorded.
+	}[key.Kind]
+	if key.Kind == BySession {
+		subject = ""
 	}
 	return q.ids(ctx, `
-		DELETE FROM lockstep_iam.sessions
-		WHERE web_issuer = $1 AND $1 <> '' AND ($2 = '' OR web_subject = $2) AND ($3 = '' OR web_session_id = $3) AND ($4 = '' OR web_token = $4)
-		  AND (NOT $5 OR web_session_id = '')
-		RETURNING access_key_id`, match.Issuer, match.Subject, match.SessionID, match.TokenSHA256, sessionless)
+		DELETE FROM lockstep_iam.sessions WHERE web_issuer = $1 AND `+named+` AND ($3 = '' OR web_subject = $3) AND web_issued_at <= $4
+		RETURNING access_key_id`, key.Issuer, key.Value, subject, until)
 }
 
 // AccountOfKey returns the account that an access key of either kind belongs to.

@@ -87,7 +87,7 @@ func (a *app) putConnectionCommand() *cobra.Command {
 	f.StringVar((*string)(&in.ClientAuth), "client-auth", "", "where the secret is sent: basic (default) or post")
 	f.StringSliceVar(&in.Scopes, "scope", nil, "a scope to ask for; repeat it, or separate with commas")
 	f.StringToStringVar(&in.TokenParams, "token-param", nil, "NAME=VALUE to add to token requests, such as audience")
-	f.StringVar(&in.Issuer, "issuer", "", "the iss that the provider's callbacks must carry (default: not checked)")
+	f.StringVar(&in.Issuer, "issuer", "", "the iss that the provider's callbacks must carry (default: none, or one that the token URL lies under)")
 	f.BoolVar(&in.NoPKCE, "no-pkce", false, "leave out PKCE, for a provider that refuses it")
 	f.BoolVar(&in.UnescapedBasic, "unescaped-basic", false, "send the id and secret in the Authorization header without escaping them")
 	f.IntVar(&in.DefaultLifetimeSeconds, "default-lifetime-seconds", 0, "assumed of a token whose provider states none (default: the fleet's setting)")

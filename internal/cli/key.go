@@ -14,16 +14,18 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
 )
 
+const descendantsUsage = "also end the access keys that were made with it, and all that descends from those"
+
 func (a *app) keyCommand() *cobra.Command {
 	var in admin.KeyRevocation
-	revoke := command("revoke ACCESS_KEY_ID", "Turn off an access key or a temporary credential, on every replica", 1, func(ctx context.Context, args []string) error {
+	revoke := command("revoke ACCESS_KEY_ID", "Turn off an access key or a temporary credential, and the sessions that it obtained", 1, func(ctx context.Context, args []string) error {
 		r, err := call[admin.KeyReport](ctx, a, http.MethodPost, route("/management/access-keys/%s/revoke", args[0]), in)
 		if err != nil {
 			return err
 		}
 		return show(a, r, func(t table) { t.revocation(r) })
 	})
-	revoke.Flags().BoolVar(&in.Descendants, "descendants", false, "also end the keys that it made and the sessions that it obtained, and theirs in turn")
+	revoke.Flags().BoolVar(&in.Descendants, "descendants", false, descendantsUsage)
 	return family("key", "Trace and revoke an access key, from its id alone",
 		command("show ACCESS_KEY_ID", "Show a key's owner and state, and what it and its descendants did", 1, func(ctx context.Context, args []string) error {
 			r, err := get[admin.KeyReport](ctx, a, route("/management/access-keys/%s", args[0]))

@@ -16,12 +16,19 @@ import (
 const oidcRevocationsPath = "/management/oidc/revocations"
 
 func (a *app) oidcCommand() *cobra.Command {
-	return family("oidc", "Revoke the tokens of OIDC providers", a.revokeOIDCCommand(), a.listOIDCRevocationsCommand())
+	return family("oidc", "Revoke the tokens of OIDC providers", a.revokeOIDCCommand(), a.listOIDCRevocationsCommand(),
+		command("lift ID", "Delete a revocation, so that the tokens that it names pass again", 1, func(ctx context.Context, args []string) error {
+			out, err := call[catalog.OIDCRevocation](ctx, a, http.MethodDelete, route(oidcRevocationsPath+"/%s", args[0]), ops.None{})
+			if err != nil {
+				return err
+			}
+			return show(a, out, func(t table) { t.row(fmt.Sprintf("Lifted on every replica, for the %s %s.", out.Kind, out.Value)) })
+		}))
 }
 
 func (a *app) revokeOIDCCommand() *cobra.Command {
 	var in tokens.OIDCRevocation
-	cmd := command("revoke", "Refuse the tokens issued until now to a subject or session, and end their role sessions", 0, func(ctx context.Context, _ []string) error {
+	cmd := command("revoke", "Refuse the tokens issued until now to a subject, session or client, and end their role sessions", 0, func(ctx context.Context, _ []string) error {
 		out, err := call[tokens.OIDCRevoked](ctx, a, http.MethodPost, oidcRevocationsPath, in)
 		if err != nil {
 			return err
@@ -35,7 +42,7 @@ func (a *app) revokeOIDCCommand() *cobra.Command {
 	flags.StringVar(&in.Issuer, "issuer", "", "the provider, as in the settings")
 	flags.StringVar(&in.Subject, "subject", "", "the tokens' sub")
 	flags.StringVar(&in.SessionID, "session-id", "", "or their sid")
-	flags.StringVar(&in.ClientID, "client-id", "", "or the client of tokens that have no sub")
+	flags.StringVar(&in.ClientID, "client-id", "", "or the client that they were issued to")
 	flags.StringVar(&in.Reason, "reason", "", "why, for the record")
 	return cmd
 }
@@ -56,9 +63,9 @@ func (a *app) listOIDCRevocationsCommand() *cobra.Command {
 			query.Set("before", fmt.Sprint(page.Data[pageSize-1].ID))
 		}
 		return show(a, all, func(t table) {
-			t.row("ISSUER", "KIND", "VALUE", "ISSUED UNTIL", "REVOKED")
+			t.row("ID", "ISSUER", "KIND", "VALUE", "ISSUED UNTIL", "REVOKED")
 			for _, r := range all.Data {
-				t.row(r.Issuer, string(r.Kind), r.Value, timestamp(r.IssuedUntil), revocation(r.Revocation))
+				t.row(fmt.Sprint(r.ID), r.Issuer, string(r.Kind), r.Value, timestamp(r.IssuedUntil), revocation(r.Revocation))
 			}
 		})
 	})

@@ -30,7 +30,7 @@ func (a *app) serviceAccountCommands() []*cobra.Command {
 			}),
 			a.revokeCommand("revoke NAME_OR_ID", "Revoke a service account and every token it ever had", "/service-accounts/%s"),
 			a.revokeCommand("revoke-token JTI", "Revoke one token and those refreshed from it", "/tokens/%s"),
-			a.revokeCommand("end-execution EXECUTION_ID", "Revoke an execution's tokens", "/executions/%s"),
+			a.revokeCommand("end-execution EXECUTION_ID", "Revoke an execution's tokens", executionPath),
 			a.rotateSigningKeyCommand(),
 			family("scope", "List, add and delete scopes",
 				command("list", "List the scopes; with --json, their policies too", 0, a.listTokenScopes),
@@ -147,17 +147,28 @@ func (a *app) showServiceAccount(ctx context.Context, args []string) error {
 	})
 }
 
+const executionPath = "/executions/%s"
+
 func (a *app) revokeCommand(use, short, path string) *cobra.Command {
 	var in struct {
-		Reason string `json:"reason"`
+		Reason      string `json:"reason"`
+		Descendants bool   `json:"descendants,omitempty"`
 	}
 	cmd := command(use, short, 1, func(ctx context.Context, args []string) error {
 		out, err := call[tokens.Revoked](ctx, a, http.MethodDelete, route(path, args[0]), in)
 		if err != nil {
 			return err
 		}
-		return show(a, out, func(t table) { t.row(fmt.Sprintf("In force on every replica. Tokens revoked: %d.", out.Tokens)) })
+		return show(a, out, func(t table) {
+			t.row(fmt.Sprintf("In force on every replica. Tokens revoked: %d.", out.Tokens))
+			if out.KeysLeft.Total > 0 {
+				t.keys("Access keys that still work, and that --descendants would end", out.KeysLeft)
+			}
+		})
 	})
+	if path != executionPath {
+		cmd.Flags().BoolVar(&in.Descendants, "descendants", false, descendantsUsage)
+	}
 	cmd.Flags().StringVar(&in.Reason, "reason", "", "why, for the record")
 	return cmd
 }

@@ -69,6 +69,7 @@ func (s *Server) routes(e *edge.Edge, op operations, forwardAuth gateway.Forward
 		api.JSON(e, "DELETE /tokens/{jti}", ok, op.tokens.RevokeToken),
 		api.JSON(e, "POST /management/oidc/revocations", ok, op.tokens.RevokeOIDC),
 		api.JSON(e, "GET /management/oidc/revocations", ok, op.tokens.OIDCRevocations),
+		api.JSON(e, "DELETE /management/oidc/revocations/{id}", ok, op.tokens.LiftOIDC),
 		api.Raw("POST /oidc/backchannel-logout", api.TokenForm(e, "logout_token", op.tokens.Logout)),
 		api.Raw("POST /oauth/revoke", api.TokenForm(e, "token", op.tokens.Surrender)),
 		api.Raw("POST /oauth/introspect", api.Introspect(e, op.tokens)),

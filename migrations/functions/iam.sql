@@ -89,3 +89,38 @@ CREATE OR REPLACE TRIGGER record_lineage AFTER INSERT ON lockstep_iam.access_key
     WHEN (current_setting('lockstep.signer', true) <> '') EXECUTE FUNCTION lockstep_iam.record_lineage();
 CREATE OR REPLACE TRIGGER record_lineage AFTER INSERT ON lockstep_iam.sessions FOR EACH ROW
     WHEN (current_setting('lockstep.signer', true) <> '') EXECUTE FUNCTION lockstep_iam.record_lineage();
+
+-- The temporary credentials that a credential obtained, and those chained from them.
+CREATE OR REPLACE FUNCTION lockstep_iam.obtained_by(credential text) RETURNS SETOF text LANGUAGE sql STABLE AS $$
+    WITH RECURSIVE chain (id) AS (
+        SELECT credential
+        UNION SELECT child.id FROM chain, LATERAL (
+            SELECT id FROM lockstep_iam.lineage WHERE parent_id = chain.id AND expires_at IS NOT NULL OFFSET 0) child)
+    SELECT id FROM chain WHERE id <> credential
+$$;
+
+-- Sessions end with the service token, service account or password that obtained them.
+CREATE OR REPLACE FUNCTION lockstep_iam.end_obtained_sessions() RETURNS trigger LANGUAGE plpgsql AS $$
+DECLARE
+    parent text;
+BEGIN
+    IF TG_TABLE_NAME = 'operators' THEN
+        parent := 'basic:' || OLD.name;
+    ELSE
+        parent := OLD.id;
+    END IF;
+    IF EXISTS (SELECT FROM lockstep_iam.lineage WHERE parent_id = parent) THEN
+        PERFORM pg_advisory_xact_lock(x'6c6f636b736967'::bigint); -- catalog.signersLock
+        WITH ended AS (
+            DELETE FROM lockstep_iam.sessions WHERE access_key_id = ANY (ARRAY(SELECT lockstep_iam.obtained_by(parent)))
+            RETURNING access_key_id)
+        UPDATE lockstep_iam.lineage SET revoked_at = now() FROM ended WHERE id = access_key_id;
+    END IF;
+    RETURN NULL;
+END $$;
+CREATE OR REPLACE TRIGGER end_obtained_sessions AFTER UPDATE OF revoked_at ON lockstep_iam.service_tokens
+    FOR EACH ROW WHEN (NEW.revoked_at IS NOT NULL) EXECUTE FUNCTION lockstep_iam.end_obtained_sessions();
+CREATE OR REPLACE TRIGGER end_obtained_sessions AFTER UPDATE OF revoked_at ON lockstep_iam.service_accounts
+    FOR EACH ROW WHEN (NEW.revoked_at IS NOT NULL) EXECUTE FUNCTION lockstep_iam.end_obtained_sessions();
+CREATE OR REPLACE TRIGGER end_obtained_sessions AFTER DELETE OR UPDATE OF hashed_password ON lockstep_iam.operators
+    FOR EACH ROW EXECUTE FUNCTION lockstep_iam.end_obtained_sessions();

@@ -13,9 +13,14 @@ type Shared struct {
 	Name string
 	// TenantClaims each say whose a token is. The first suits most uses.
 	TenantClaims []string
+	// TenantInSessionName says that every customer's token is the same, and that the
+	// issuer puts the tenant in the name of the role session that it asks for.
+	TenantInSessionName bool
 }
 
-func tenancy(name, claims string) Shared { return Shared{name, strings.Fields(claims)} }
+func tenancy(name, claims string) Shared {
+	return Shared{Name: name, TenantClaims: strings.Fields(claims)}
+}
 
 // shared has AWS's list of shared OIDC providers, and Google, by URL without the scheme.
 var shared = map[string]Shared{
@@ -48,8 +53,7 @@ var shared = map[string]Shared{
 	"api.pulumi.com/oidc":            tenancy("Pulumi Cloud", "aud sub"),
 	"sandboxes.cloud":                tenancy("sandboxes.cloud", "aud"),
 
-	// Every customer's token is the same. The tenant is in the name of the role session.
-	"sts.windows.net/33e01921-4d64-4f8c-a055-5bdaffd5e33d": tenancy("Microsoft Sentinel", "sub"),
+	"sts.windows.net/33e01921-4d64-4f8c-a055-5bdaffd5e33d": {Name: "Microsoft Sentinel", TenantClaims: []string{"sub"}, TenantInSessionName: true},
 }
 
 var turbonomic = tenancy("IBM Turbonomic", "sub")

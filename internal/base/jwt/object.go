@@ -79,6 +79,28 @@ func (o Object) Words(path string) []string {
 	return words
 }
 
+// Names returns what an object at a path, or each of a list of objects, names. That is
+// its "value", as in SCIM, or else its keys that hold true or an object with
+// something in it. They are in no order.
+func (o Object) Names(path string) (names []string) {
+	value, objects := o.find(path), make([]Object, 1)
+	if json.Unmarshal(value, &objects[0]) != nil && json.Unmarshal(value, &objects) != nil {
+		return nil
+	}
+	for _, object := range objects {
+		if name, _ := object.Text("value"); name != "" {
+			names = append(names, name)
+			continue
+		}
+		for name, held := range object {
+			if string(held) == "true" || held[0] == '{' && len(bytes.TrimSpace(held[1:len(held)-1])) > 0 {
+				names = append(names, name)
+			}
+		}
+	}
+	return names
+}
+
 func list(value json.RawMessage) []string {
 	if absent(value) || value[0] == '{' {
 		return nil

@@ -2,13 +2,17 @@ package bearer
 
 import (
 	"encoding/json"
+	"maps"
 	"net/netip"
+	"regexp"
 	"slices"
 	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/base/jwt"
 	"github.com/lockstep-cache/lockstep/internal/base/origin"
+	"github.com/lockstep-cache/lockstep/internal/base/spelling"
+	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
 
@@ -110,6 +114,38 @@ func (m *Metadata) add(name string, values []string) error {
 			if err := m.networks[i].UnmarshalText([]byte(text)); err != nil {
 				return apierr.Invalid("metadata.%s: %v", name, err)
 			}
+		}
+	}
+	return nil
+}
+
+// These find, in a name without its punctuation, the words of a limit and what it limits.
+var (
+	limitWords   = regexp.MustCompile(`allow|white|permit|restrict|trusted|only|limit|den(y|ied)|block|black`)
+	addressWords = regexp.MustCompile(`^ip|ips?$|(allow(ed)?|list(ed)?|source|client)ip|cidr|addr|network|subnet`)
+	pathWords    = regexp.MustCompile(`path|url|uris?$|route|endpoint`)
+	punctuation  = regexp.MustCompile(`[^a-z0-9]`)
+)
+
+// CheckSpelling refuses a member that reads like a limit and would confine nothing,
+// because neither Lockstep nor the scope's policy reads it. Stored metadata is not held to this.
+func (m *Metadata) CheckSpelling(scope catalog.TokenScope) error {
+	limits, scopePolicy := []string{keyAllowedPaths, keyIPWhitelist}, strings.ToLower(string(scope.Policy))
+	for _, key := range slices.Sorted(maps.Keys(m.keys)) {
+		name := strings.TrimPrefix(key, metadataKeyPrefix)
+		if slices.Contains(limits, name) || strings.Contains(scopePolicy, key+`"`) || strings.Contains(scopePolicy, key+"}") {
+			continue
+		}
+		meant := spelling.Corrected(name, limits)
+		switch letters := punctuation.ReplaceAllString(name, ""); {
+		case !limitWords.MatchString(letters):
+		case addressWords.MatchString(letters):
+			meant = keyIPWhitelist
+		case pathWords.MatchString(letters):
+			meant = keyAllowedPaths
+		}
+		if meant != "" {
+			return apierr.Invalid("the metadata's member %.128q would not confine the token%s", name, spelling.Hint("%q", meant))
 		}
 	}
 	return nil

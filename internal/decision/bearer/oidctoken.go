@@ -8,6 +8,7 @@ import (
 	"encoding/json"
 	"errors"
 	"hash/maphash"
+	"net/http"
 	"slices"
 	"strings"
 	"time"
@@ -37,7 +38,7 @@ type OIDCToken struct {
 	principal auth.Principal
 	facts     auth.Token
 	// digests are those of all the revocations that could name it.
-	digests [3]catalog.OIDCDigest
+	digests []catalog.OIDCDigest
 }
 
 var slotSeed = maphash.MakeSeed()
@@ -115,7 +116,7 @@ func newOIDCToken(provider *Provider, claims *oidc.Claims, account catalog.Issue
 	if holder.Value == "" {
 		return nil, errNobody
 	}
-	if strings.ContainsRune(holder.Value+claims.SessionID+claims.ID, 0) { // It could not be revoked.
+	if strings.ContainsRune(claims.Subject+claims.ClientID+claims.SessionID+claims.ID, 0) { // It could not be revoked.
 		return nil, errUnstorable
 	}
 	var payload json.RawMessage
@@ -129,7 +130,10 @@ func newOIDCToken(provider *Provider, claims *oidc.Claims, account catalog.Issue
 	if claims.SessionID == "" {
 		session.Kind = catalog.BySessionless
 	}
-	t.digests = [...]catalog.OIDCDigest{holder.Digest(), session.Digest(), t.Key().Digest()}
+	t.digests = []catalog.OIDCDigest{holder.Digest(), session.Digest(), t.Key().Digest()}
+	if claims.Subject != "" && claims.ClientID != "" {
+		t.digests = append(t.digests, catalog.OIDCKey{Issuer: claims.Issuer, Kind: catalog.ByClient, Value: claims.ClientID}.Digest())
+	}
 
 	t.facts = auth.Token{Expires: until, Issuer: claims.Issuer, Audience: slices.DeleteFunc(slices.Clone(provider.Audience), func(a string) bool {
 		return !slices.Contains(claims.Audience, a)
@@ -155,7 +159,8 @@ func (t *OIDCToken) Key() catalog.OIDCKey {
 
 // Origin is what the role sessions that the token obtains know of it.
 func (t *OIDCToken) Origin() catalog.WebOrigin {
-	return catalog.WebOrigin{Issuer: t.Issuer, Subject: t.Subject, SessionID: t.SessionID, TokenSHA256: t.SHA256}
+	return catalog.WebOrigin{Issuer: t.Issuer, Subject: t.Subject, SessionID: t.SessionID, TokenSHA256: t.SHA256,
+		ClientID: t.ClientID, IssuedAt: t.IssuedAt}
 }
 
 // VerifyLogout checks a provider's logout token, and returns its claims and that provider.
@@ -165,8 +170,37 @@ func (v *Verifier) VerifyLogout(ctx context.Context, raw string) (*oidc.Claims, 
 		return nil, nil, refuse("no identity provider is configured")
 	}
 	claims, err := set.oidc.VerifyLogout(ctx, raw)
+	if errors.Is(err, oidc.ErrInvalidToken) {
+		if err := set.awaitKey(ctx, raw); err != nil {
+			return nil, nil, err
+		}
+		claims, err = set.oidc.VerifyLogout(ctx, raw)
+	}
 	if err != nil {
 		return nil, nil, explainOIDC(err)
 	}
 	return claims, set.byURL[claims.Issuer], nil
+}
+
+// ExamineToRevoke is Examine for a token that must never pass again. It refuses only
+// one that cannot pass later, and fails with 503 if that is not known.
+func (v *Verifier) ExamineToRevoke(ctx context.Context, raw string) (Examined, error) {
+	found, err := v.Examine(ctx, raw, new(auth.Proof))
+	set := v.providers.Load()
+	if set.oidc == nil || errors.Is(err, ErrRevoked) || !apierr.Is(err, apierr.CodeInvalidToken) {
+		return found, err
+	}
+	if err := set.awaitKey(ctx, raw); err != nil {
+		return Examined{}, err
+	}
+	return v.Examine(ctx, raw, new(auth.Proof))
+}
+
+func (set *providerSet) awaitKey(ctx context.Context, raw string) error {
+	ctx, cancel := context.WithTimeout(ctx, keyWait)
+	defer cancel()
+	if err := set.oidc.AwaitKey(ctx, raw); err != nil {
+		return apierr.New(http.StatusServiceUnavailable, apierr.CodeUnavailable, "nothing was revoked, so try again: %v", err)
+	}
+	return nil
 }

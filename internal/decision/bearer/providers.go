@@ -2,6 +2,7 @@ package bearer
 
 import (
 	"context"
+	"fmt"
 	"maps"
 	"net/http"
 	"slices"
@@ -15,6 +16,10 @@ import (
 // providerWait bounds how long a provider may hold up the start of a replica, a
 // reload, or the transaction of an invalidation.
 const providerWait = 3 * time.Second
+
+// keyWait bounds how long a revocation waits for a key. It outlasts the default
+// cooldown between two fetches.
+const keyWait = 5 * time.Second
 
 // Provider is an OIDC issuer and what its tokens amount to.
 type Provider struct {
@@ -111,8 +116,8 @@ func (v *Verifier) Lifetimes() map[string]time.Duration {
 	return lifetimes
 }
 
-// FetchIssuerKeys asks a provider for its key set now. It returns nil, and no
-// error, if the provider does not answer.
+// FetchIssuerKeys asks a provider for its key set now. The error wraps
+// oidc.ErrUnavailable if the provider does not answer.
 func (v *Verifier) FetchIssuerKeys(ctx context.Context, issuer string) ([]byte, error) {
 	set := v.providers.Load()
 	if set.byURL[issuer] == nil { // The record goes by the issuer, so an alias will not do.
@@ -122,8 +127,7 @@ func (v *Verifier) FetchIssuerKeys(ctx context.Context, issuer string) ([]byte, 
 	defer cancel()
 	document, err := set.oidc.Fetch(ctx, issuer)
 	if err != nil {
-		v.log.Warn("the OIDC issuer did not answer: its retired keys are dropped now, and any others that it has withdrawn when it does",
-			"issuer", issuer, "error", err)
+		return nil, fmt.Errorf("%w: %w", oidc.ErrUnavailable, err)
 	}
 	return document, nil
 }

@@ -9,6 +9,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/credential/oidc"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/base/issuers"
 	"github.com/lockstep-cache/lockstep/internal/base/jwt"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
@@ -20,6 +21,9 @@ type WebIdentity struct {
 	Issuer, Subject, Audience string
 	// Providers are all the names by which a trust policy's Federated may mean the issuer.
 	Providers []string
+	// KnownTenant says that the issuer is one that everyone shares, and that its
+	// settings keep out the tokens of its other customers.
+	KnownTenant bool
 	// Keys are condition keys, in lower case, for the trust policy and for the session.
 	Keys   policy.Values
 	Claims jwt.Object
@@ -77,10 +81,15 @@ func (v *Verifier) WebIdentity(ctx context.Context, raw, roleAccountID string) (
 				web.Keys[strings.ToLower(name+":"+claim)] = values
 			}
 		}
-		for _, key := range audienceKeys {
-			web.Keys[strings.ToLower(name)+":"+key] = []string{web.Audience}
+		// As on AWS, aud is the party that the token was issued to, if the token names one.
+		prefix := strings.ToLower(name) + ":"
+		web.Keys[prefix+"aud"], web.Keys[prefix+"oaud"] = []string{web.Audience}, []string{web.Audience}
+		if party := web.Keys[prefix+"azp"]; party != nil {
+			web.Keys[prefix+"aud"] = party
 		}
 	}
+	shared, _ := issuers.Lookup(token.Issuer)
+	web.KnownTenant = shared.ConfinedBy(token.Provider.RequiredClaims)
 	return web, nil
 }
 
@@ -91,7 +100,7 @@ func (v *Verifier) WebIdentity(ctx context.Context, raw, roleAccountID string) (
 //  2. A revocation ends the token's sessions, and is confirmed.
 //  3. The exchange commits a session that nobody ended.
 func (w WebIdentity) Recheck(ctx context.Context, tx catalog.Queries) error {
-	revoked, err := tx.OIDCRevoked(ctx, w.token.digests[:], w.token.IssuedAt)
+	revoked, err := tx.OIDCRevoked(ctx, w.token.digests, w.token.IssuedAt)
 	if revoked {
 		return badWebToken(apierr.From(ErrRevoked).Message)
 	}

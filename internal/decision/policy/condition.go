@@ -27,18 +27,49 @@ const (
 )
 
 // A test reports whether one value of a request matches any that a condition lists.
-type test func(value string, ctx Context) truth
+type test func(value string) truth
 
 // A condition is one operator applied to one key.
 type condition struct {
-	key        string // in lower case
+	key string // in lower case
+	// test is nil if the operator compares text. Then patterns are the listed values,
+	// and a request's value that is not of the form leaves the condition in doubt.
 	test       test
+	patterns   []pattern
+	form       textForm
 	quantifier quantifier
 	negated    bool
 	ifMissing  truth
 }
 
-func (c *condition) evaluate(ctx Context) truth {
+// A textForm is the sort of text that an operator compares.
+type textForm uint8
+
+const (
+	anyText textForm = iota
+	arnText
+	boolText
+)
+
+func (c *condition) matches(value string, ctx Context, left *budget) truth {
+	if c.test != nil {
+		return c.test(value)
+	}
+	header, readable := 0, true
+	switch c.form {
+	case arnText:
+		header = arnHeader(value)
+		readable = header > 0
+	case boolText:
+		_, readable = parseBool(value)
+	}
+	if !readable {
+		return unknown
+	}
+	return truthOf(matchAny(c.patterns, value, header, ctx, left))
+}
+
+func (c *condition) evaluate(ctx Context, left *budget) truth {
 	values := ctx.Lookup(c.key)
 	if len(values) == 0 {
 		return c.ifMissing
@@ -48,7 +79,7 @@ func (c *condition) evaluate(ctx Context) truth {
 	}
 	all, some := yes, no
 	for _, v := range values {
-		t := c.test(v, ctx)
+		t := c.matches(v, ctx, left)
 		if c.negated {
 			t = -t
 		}

@@ -41,6 +41,9 @@ type Decision struct {
 	Layer Layer
 	// Match says how the deciding statement of a trust policy named the caller.
 	Match Match
+	// TooCostly marks an ExplicitDeny for which no statement is to blame: matching the
+	// policy's patterns took too long, and one that was left might have denied.
+	TooCostly bool
 
 	// The rest describe the deciding statement, and are zero after an ImplicitDeny.
 	Policy     string // Named.Name; empty for a trust policy
@@ -57,6 +60,9 @@ func (d Decision) Allowed() bool { return d.Effect == Allow }
 func (d Decision) String() string {
 	if d.Effect == ImplicitDeny {
 		return fmt.Sprintf("no %s allows the action", d.Layer)
+	}
+	if d.TooCostly {
+		return fmt.Sprintf("denied because the patterns of %s %q take too long to match this request", d.Layer, d.Policy)
 	}
 	verb := "allowed"
 	if d.Effect == ExplicitDeny {
@@ -83,5 +89,11 @@ func (n Named) decidedBy(i int, layer Layer) Decision {
 	if s.deny {
 		d.Effect = ExplicitDeny
 	}
+	return d
+}
+
+func (n Named) tooCostly(layer Layer) Decision {
+	d := n.decidedBy(0, layer)
+	d.Effect, d.TooCostly = ExplicitDeny, true
 	return d
 }

@@ -24,7 +24,8 @@ func (g *Grants) Enter(r *Request) Decision {
 }
 
 func (n Named) allowsSomething() bool {
-	for _, s := range n.Policy.about(AnyAction, []byte(AnyAction)) {
+	left := maxSteps
+	for _, s := range n.Policy.about(AnyAction, []byte(AnyAction), &left) {
 		if !s.deny {
 			return true
 		}

@@ -47,7 +47,7 @@ func (g *Grants) MissingKeys(r *Request) []string {
 	q, folded := newQuery(r), appendFolded(nil, r.Action)
 	var missing []string
 	for _, n := range slices.Concat(g.Own, g.Inherited, g.Boundary, g.Session) {
-		for _, s := range n.Policy.about(q.Action, folded) {
+		for _, s := range n.Policy.about(q.Action, folded, &q.left) {
 			if !s.coversResource(&q) && !slices.ContainsFunc(s.resources, pattern.hasVariable) {
 				continue
 			}
@@ -81,10 +81,11 @@ const actionBuffer = 128
 type query struct {
 	Request
 	header int // arnHeader(Resource)
+	left   budget
 }
 
 func newQuery(r *Request) query {
-	q := query{Request: *r, header: arnHeader(r.Resource)}
+	q := query{Request: *r, header: arnHeader(r.Resource), left: maxSteps}
 	if q.Context == nil {
 		q.Context = Values(nil)
 	}
@@ -97,22 +98,25 @@ func (q *query) decide(folded []byte, policies []Named, d Decision) Decision {
 		return d
 	}
 	for _, n := range policies {
-		for i, s := range n.Policy.about(q.Action, folded) {
+		for i, s := range n.Policy.about(q.Action, folded, &q.left) {
 			if d.Allowed() && !s.deny {
 				continue
 			}
-			if s.coversResource(q) && s.conditionsHold(q.Context) {
+			if s.coversResource(q) && s.conditionsHold(q) && !q.left.spent() {
 				if d = n.decidedBy(i, d.Layer); s.deny {
 					return d
 				}
 			}
+		}
+		if q.left.spent() {
+			return n.tooCostly(d.Layer)
 		}
 	}
 	return d
 }
 
 // about yields the statements that cover an action, in order.
-func (p *Policy) about(action string, folded []byte) iter.Seq2[int, *statement] {
+func (p *Policy) about(action string, folded []byte, left *budget) iter.Seq2[int, *statement] {
 	return func(yield func(int, *statement) bool) {
 		var buf [maxScanned]int
 		listed := p.listing(buf[:0], folded)
@@ -122,7 +126,7 @@ func (p *Policy) about(action string, folded []byte) iter.Seq2[int, *statement] 
 			if named {
 				listed = listed[1:]
 			} else if len(s.actions) > 0 {
-				named = matchAny(s.actions, action, 0, nil)
+				named = matchAny(s.actions, action, 0, nil, left)
 			}
 			if named != s.notAction && !yield(i, s) {
 				return
@@ -150,14 +154,14 @@ func (p *Policy) listing(buf []int, folded []byte) []int {
 }
 
 func (s *statement) coversResource(q *query) bool {
-	return matchAny(s.resources, q.Resource, q.header, q.Context) != s.notResource
+	return matchAny(s.resources, q.Resource, q.header, q.Context, &q.left) != s.notResource
 }
 
 // conditionsHold settles a condition that cannot be evaluated against the
 // request: a Deny then applies, and an Allow does not.
-func (s *statement) conditionsHold(ctx Context) bool {
+func (s *statement) conditionsHold(q *query) bool {
 	for i := range s.conditions {
-		if t := s.conditions[i].evaluate(ctx); t == no || t == unknown && !s.deny {
+		if t := s.conditions[i].evaluate(q.Context, &q.left); t == no || t == unknown && !s.deny {
 			return false
 		}
 	}

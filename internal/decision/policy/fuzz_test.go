@@ -44,7 +44,7 @@ var patternToken = regexp.MustCompile(`(?s)\$\{[*?$v]\}|\$\{|.`)
 func fuzzPattern(t *testing.T, source, text string) {
 	const value = "*?" // of ${v}, which must stay text
 	p, _, err := syntax{wildcards: true, variables: true}.compile(source)
-	matched := err == nil && p.match(text, 0, Values{"v": {value}})
+	matched := err == nil && p.match(text, 0, Values{"v": {value}}, new(budget(1<<40)))
 	expression := ""
 	for _, token := range patternToken.FindAllString(source, -1) {
 		switch token {

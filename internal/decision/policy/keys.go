@@ -54,9 +54,7 @@ var knownKeys, keyNames = func() (byName map[string]Key, names []string) {
 
 // FindKey looks up a condition key that is in lower case.
 func FindKey(key string) (Key, bool) {
-	if slash := strings.IndexByte(key, '/'); slash >= 0 {
-		key = key[:slash+1]
-	}
+	key = stem(key)
 	if strings.HasPrefix(key, "saml:") {
 		key = "saml:"
 	}

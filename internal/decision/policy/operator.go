@@ -15,8 +15,11 @@ import (
 // A testBuilder compiles the values that a condition lists.
 type testBuilder func(c *compiler, values []*node) (test, error)
 
+// An operator either has a build, or compares text of a form with patterns of a syntax.
 type operator struct {
 	build   testBuilder
+	syntax  syntax
+	form    textForm
 	negated bool
 }
 
@@ -24,24 +27,26 @@ const nullOperator = "Null"
 
 var operators = func() map[string]operator {
 	all := map[string]operator{
-		"Bool":         {build: boolTest},
+		"Bool":         {syntax: syntax{fold: true}, form: boolText},
 		"BinaryEquals": {build: binaryTest},
 		nullOperator:   {build: nullTest},
 	}
-	pair := func(name, opposite string, build testBuilder) {
-		all[name], all[opposite] = operator{build: build}, operator{build: build, negated: true}
+	pair := func(name, opposite string, op operator) {
+		all[name] = op
+		op.negated = true
+		all[opposite] = op
 	}
-	pair("StringEquals", "StringNotEquals", textTest(syntax{}))
-	pair("StringEqualsIgnoreCase", "StringNotEqualsIgnoreCase", textTest(syntax{fold: true}))
-	pair("StringLike", "StringNotLike", textTest(syntax{wildcards: true}))
-	pair("ArnEquals", "ArnNotEquals", textTest(arnSyntax))
-	pair("ArnLike", "ArnNotLike", textTest(arnSyntax))
-	pair("IpAddress", "NotIpAddress", addressTest)
+	pair("StringEquals", "StringNotEquals", operator{})
+	pair("StringEqualsIgnoreCase", "StringNotEqualsIgnoreCase", operator{syntax: syntax{fold: true}})
+	pair("StringLike", "StringNotLike", operator{syntax: syntax{wildcards: true}})
+	pair("ArnEquals", "ArnNotEquals", operator{syntax: arnSyntax, form: arnText})
+	pair("ArnLike", "ArnNotLike", operator{syntax: arnSyntax, form: arnText})
+	pair("IpAddress", "NotIpAddress", operator{build: addressTest})
 	for family, ordered := range map[string]func(lo, hi int) testBuilder{
 		"Numeric": orderedTest(parseDecimal, decimal.compare, "a number"),
 		"Date":    orderedTest(parseDate, time.Time.Compare, "a date, such as 2026-01-31T12:00:00Z, or seconds since 1970"),
 	} {
-		pair(family+"Equals", family+"NotEquals", ordered(0, 0))
+		pair(family+"Equals", family+"NotEquals", operator{build: ordered(0, 0)})
 		all[family+"LessThan"] = operator{build: ordered(-1, -1)}
 		all[family+"LessThanEquals"] = operator{build: ordered(-1, 0)}
 		all[family+"GreaterThan"] = operator{build: ordered(1, 1)}
@@ -70,9 +75,10 @@ func parseOperator(written string) (qualifiedOperator, error) {
 		name, op.quantifier = rest, forAnyValue
 	}
 	name, op.ifExists = strings.CutSuffix(name, "IfExists")
-	op.operator, op.null = operators[name], name == nullOperator
+	plain, known := operators[name]
+	op.operator, op.null = plain, name == nullOperator
 	switch {
-	case op.build == nil:
+	case !known:
 		return op, fmt.Errorf("unknown operator %s%s", quote(written), suggest(written, operatorNames()))
 	case op.null && op.ifExists:
 		return op, errors.New("the Null operator cannot take IfExists")
@@ -106,47 +112,30 @@ func (op qualifiedOperator) ifMissing(values []*node) truth {
 	return truthOf(op.negated)
 }
 
-func textTest(x syntax) testBuilder {
-	return func(c *compiler, values []*node) (test, error) {
-		patterns, err := c.patterns(x, values)
-		c.policy.size += patternsSize(patterns)
-		if !x.arn {
-			return func(v string, ctx Context) truth { return truthOf(matchAny(patterns, v, 0, ctx)) }, err
-		}
-		return func(v string, ctx Context) truth {
-			header := arnHeader(v)
-			if header == 0 {
-				return unknown
-			}
-			return truthOf(matchAny(patterns, v, header, ctx))
-		}, err
+// compile returns the condition that applies the operator to the values.
+func (op qualifiedOperator) compile(c *compiler, key string, values []*node) (out condition, err error) {
+	out = condition{key: strings.ToLower(key), form: op.form, quantifier: op.quantifier, negated: op.negated, ifMissing: op.ifMissing(values)}
+	if op.build != nil {
+		out.test, err = op.build(c, values)
+		return out, err
 	}
-}
-
-func boolTest(c *compiler, values []*node) (test, error) {
-	patterns, err := c.patterns(syntax{fold: true}, values)
-	if err != nil {
-		return nil, err
+	if out.patterns, err = c.patterns(op.syntax, values); err != nil {
+		return out, err
 	}
-	c.policy.size += patternsSize(patterns)
+	c.policy.size += patternsSize(out.patterns)
 	for i, n := range values {
-		if _, ok := parseBool(n.text); !ok && !patterns[i].hasVariable() {
-			return nil, c.errorf(n, "%s is not true or false", quote(n.text))
+		if _, ok := parseBool(n.text); op.form == boolText && !ok && !out.patterns[i].hasVariable() {
+			return out, c.errorf(n, "%s is not true or false", quote(n.text))
 		}
 	}
-	return func(v string, ctx Context) truth {
-		if _, ok := parseBool(v); !ok {
-			return unknown
-		}
-		return truthOf(matchAny(patterns, v, 0, ctx))
-	}, nil
+	return out, nil
 }
 
 // nullTest is reached only for a key that is present.
 func nullTest(c *compiler, values []*node) (test, error) {
 	absent, err := parseEach(c, values, parseBool, "true or false")
 	result := truthOf(slices.Contains(absent, false))
-	return func(string, Context) truth { return result }, err
+	return func(string) truth { return result }, err
 }
 
 // orderedTest makes the tests that pass when the comparison of the request's
@@ -155,7 +144,7 @@ func orderedTest[T any](parse func(string) (T, bool), compare func(T, T) int, wh
 	return func(lo, hi int) testBuilder {
 		return func(c *compiler, values []*node) (test, error) {
 			listed, err := parseEach(c, values, parse, what)
-			return func(v string, _ Context) truth {
+			return func(v string) truth {
 				got, ok := parse(v)
 				if !ok {
 					return unknown
@@ -171,7 +160,7 @@ func orderedTest[T any](parse func(string) (T, bool), compare func(T, T) int, wh
 
 func addressTest(c *compiler, values []*node) (test, error) {
 	ranges, err := parseEach(c, values, parseRange, "an IP address or CIDR range")
-	return func(v string, _ Context) truth {
+	return func(v string) truth {
 		addr, err := netip.ParseAddr(v)
 		if err != nil {
 			return unknown
@@ -186,7 +175,7 @@ func binaryTest(c *compiler, values []*node) (test, error) {
 		b, err := base64.StdEncoding.DecodeString(s)
 		return b, err == nil
 	}, "base64")
-	return func(v string, _ Context) truth {
+	return func(v string) truth {
 		var buf [256]byte
 		got, err := base64.StdEncoding.AppendDecode(buf[:0], []byte(v))
 		if err != nil {

@@ -146,7 +146,13 @@ func (c *compiler) statement(n *node) (err error) {
 	if err := target(n); err != nil {
 		return err
 	}
-	return c.conditions(n.child("Condition"))
+	if err := c.conditions(n.child("Condition")); err != nil {
+		return err
+	}
+	if who := c.current.principals; who != nil && !c.current.deny {
+		who.admitsStrangers = admitsStrangers(who.providers, n.child("Condition"))
+	}
+	return nil
 }
 
 func (c *compiler) actions(n *node) error {
@@ -233,14 +239,9 @@ func (c *compiler) condition(op qualifiedOperator, n *node) error {
 		}
 	}
 	c.current.keys = append(c.current.keys, key)
-	test, err := op.build(c, values)
-	if err != nil {
-		return err
-	}
-	c.current.conditions = append(c.current.conditions, condition{
-		key: strings.ToLower(key), test: test, quantifier: op.quantifier, negated: op.negated, ifMissing: op.ifMissing(values),
-	})
-	return nil
+	compiled, err := op.compile(c, key, values)
+	c.current.conditions = append(c.current.conditions, compiled)
+	return err
 }
 
 // patterns compiles values that may hold variables.

@@ -34,9 +34,21 @@ type piece struct {
 	fallback   *string // nil if the variable has none
 }
 
-func matchAny(patterns []pattern, s string, header int, ctx Context) bool {
+// A budget is the steps of matching that one decision has left. A step takes a few
+// nanoseconds. Once the budget is spent nothing matches, and the decision is to deny.
+type budget int
+
+const (
+	maxSteps budget = 1 << 20
+	// bytesPerStep is how much plain text is compared or searched in one step.
+	bytesPerStep = 16
+)
+
+func (b *budget) spent() bool { return *b < 0 }
+
+func matchAny(patterns []pattern, s string, header int, ctx Context, left *budget) bool {
 	for i := range patterns {
-		if patterns[i].match(s, header, ctx) {
+		if patterns[i].match(s, header, ctx, left) {
 			return true
 		}
 	}
@@ -49,13 +61,13 @@ func matchAny(patterns []pattern, s string, header int, ctx Context) bool {
 // Every piece but * matches in at most one way, so after a mismatch it is
 // enough to lengthen the latest *. That bounds the work by len(s) times the
 // length of the pattern.
-func (p *pattern) match(s string, header int, ctx Context) bool {
+func (p *pattern) match(s string, header int, ctx Context, left *budget) bool {
 	if !p.arn {
 		header = 0
 	}
 	next, at := 0, 0     // the piece to match, and where
 	retry, from := -1, 0 // the piece after the latest *, and where that * ends
-	for {
+	for ; !left.spent(); *left-- {
 		if next == len(p.pieces) {
 			if at == len(s) {
 				return true
@@ -74,13 +86,13 @@ func (p *pattern) match(s string, header int, ctx Context) bool {
 			case anyRune:
 				width = wildWidth(s, at, header)
 			case literal:
-				width = prefixWidth(s[at:], pc.text, p.fold)
+				width = prefixWidth(s[at:], pc.text, p.fold, left)
 			case variable:
 				value, ok := pc.resolve(ctx)
 				if !ok {
 					return false
 				}
-				width = prefixWidth(s[at:], value, p.fold)
+				width = prefixWidth(s[at:], value, p.fold, left)
 			}
 			if width >= 0 {
 				at += width
@@ -88,15 +100,36 @@ func (p *pattern) match(s string, header int, ctx Context) bool {
 			}
 		}
 		if retry < 0 {
-			return false
+			break
 		}
 		width := wildWidth(s, from, header)
 		if width < 0 {
-			return false
+			break
 		}
 		from += width
+		if pc := &p.pieces[retry]; pc.kind == literal && !p.fold && from >= header {
+			from += skipTo(s[from:], pc.text, left)
+		}
 		next, at = retry, from
 	}
+	*left--
+	return false
+}
+
+// skipTo returns where text first occurs in s, or the length of s.
+func skipTo(s, text string, left *budget) int {
+	i := strings.Index(s, text)
+	if i < 0 {
+		i = len(s)
+	}
+	*left -= budget(i / bytesPerStep)
+	return i
+}
+
+// floatingRunes counts the ? that follow a *. Each is tried at every place in the text.
+func floatingRunes(source string) int {
+	_, afterStar, _ := strings.Cut(source, "*")
+	return strings.Count(afterStar, "?")
 }
 
 func (p pattern) hasVariable() bool {
@@ -124,8 +157,9 @@ func wildWidth(s string, at, header int) int {
 }
 
 // prefixWidth returns how many bytes of s match prefix, or -1.
-func prefixWidth(s, prefix string, ignoreCase bool) int {
+func prefixWidth(s, prefix string, ignoreCase bool, left *budget) int {
 	if !ignoreCase {
+		*left -= budget(min(len(s), len(prefix)) / bytesPerStep)
 		if strings.HasPrefix(s, prefix) {
 			return len(prefix)
 		}
@@ -138,6 +172,7 @@ func prefixWidth(s, prefix string, ignoreCase bool) int {
 			return -1
 		}
 		at += size
+		*left--
 	}
 	return at
 }

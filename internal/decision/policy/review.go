@@ -2,14 +2,13 @@ package policy
 
 import (
 	"errors"
-	"slices"
 	"strings"
 )
 
 // A Kind is the use that a document is for.
 type Kind uint8
 
-// The kinds. Inline also stands for a session's policy and a token scope's.
+// The kinds. Inline also stands for a session's policy, a token scope's and an OIDC issuer's.
 const (
 	Inline Kind = iota
 	Managed
@@ -42,6 +41,7 @@ const maxFindings = 50
 // Of names, it checks only those of IAM, STS and DynamoDB.
 type Reviewer struct {
 	Kind      Kind
+	Holder    Holder
 	Providers Providers
 }
 
@@ -76,7 +76,12 @@ type review struct {
 	c     *compiler
 	left  map[Level]int // how many more findings of each level are wanted
 	found []Finding
+	// floating counts the document's ? that follow a *.
+	floating int
 }
+
+// maxFloating keeps a document within a decision's budget, for a resource of any length.
+const maxFloating = 128
 
 func (r *review) wants(level Level) bool { return r.left[level] > 0 }
 
@@ -95,12 +100,16 @@ func (r *review) statement(c *compiler, n *node) {
 		case "Action", "NotAction":
 			for _, v := range element.items() {
 				r.action(v)
+				r.cost(v)
 			}
 		case "Resource", "NotResource":
 			for _, v := range element.items() {
-				r.variables(v)
+				r.variables(v, c.current.notResource)
 				r.resource(v)
+				r.cost(v)
 			}
+		case "Principal":
+			r.tenants(element)
 		case "Condition":
 			r.conditions(element)
 		}
@@ -110,60 +119,41 @@ func (r *review) statement(c *compiler, n *node) {
 func (r *review) conditions(block *node) {
 	for _, operator := range block.children {
 		r.c.element = "Condition " + operator.key.text
+		op, _ := parseOperator(operator.key.text) // It has compiled.
 		for _, values := range operator.children {
-			r.key(values.key, values.key.text)
+			r.key(values.key, values.key.text, op.ifMissing(values.items()) == yes)
 			for _, v := range values.items() {
-				r.variables(v)
+				r.variables(v, op.negated)
+				if op.syntax.wildcards {
+					r.cost(v)
+				}
 			}
 		}
 	}
 }
 
-func (r *review) variables(v *node) {
+func (r *review) cost(pattern *node) {
+	before := r.floating
+	r.floating += floatingRunes(pattern.text)
+	if before <= maxFloating && r.floating > maxFloating {
+		r.add(Refused, pattern, "the document has more than %d ? that follow a *, which would make its decisions slow", maxFloating)
+	}
+}
+
+func (r *review) variables(v *node, negated bool) {
 	if !strings.Contains(v.text, "${") {
 		return
 	}
 	_, keys, _ := syntax{variables: true}.compile(v.text) // If that fails, variables are off, and it was not meant as one.
 	if r.c.variables {
 		for _, key := range keys {
-			r.key(v, key)
+			r.key(v, key, negated)
 		}
 	} else if len(keys) > 0 {
 		level := Warning
-		if r.Kind == Managed {
+		if r.Kind == Managed || r.c.current.deny && !negated {
 			level = Refused
 		}
 		r.add(level, v, `%s has a variable, which is plain text without "Version": %q`, quote(v.text), currentVersion)
 	}
-}
-
-func (r *review) key(at *node, written string) {
-	key := strings.ToLower(written)
-	if provider, claim, ok := r.Providers.claim(key); ok {
-		if claims := r.Providers[provider]; !slices.Contains(claims, claim) {
-			r.add(Refused, at, "%s is never present: of that provider's claims only %s become keys; add it to the provider's condition_claims",
-				quote(written), strings.Join(claims, ", "))
-		}
-		return
-	}
-	service, name, _ := strings.Cut(key, ":")
-	name, _, _ = strings.Cut(name, "/")
-	switch k, known := FindKey(key); {
-	case k.Absent != "" && DescribesPrincipal(key):
-		r.add(Warning, at, "%s is never present here: %s", quote(written), k.Absent)
-	case k.Absent != "":
-		r.add(Warning, at, "%s is never present here, unless your service supplies it: %s", quote(written), k.Absent)
-	case known, strings.TrimSpace(service) != "aws" && knownActions[strings.TrimSpace(service)] == nil:
-	case strings.Contains(name, ":"):
-		r.add(Refused, at, "%s has more than one colon", quote(written))
-	case r.wants(Warning):
-		r.add(Warning, at, "%s is never present here: it is not one of AWS's keys%s", quote(written), suggestKey(written))
-	}
-}
-
-func suggestKey(written string) string {
-	if name, _, tagged := strings.Cut(written, "/"); tagged {
-		written = name + "/"
-	}
-	return suggest(written, keyNames)
 }

@@ -14,7 +14,8 @@ var knownServices = slices.Sorted(maps.Keys(knownActions))
 // covers reports whether source, with its wildcards, matches any of texts.
 func covers(source string, fold bool, texts ...string) bool {
 	p, _, _ := syntax{wildcards: true, fold: fold}.compile(source) // only variables can be malformed
-	return slices.ContainsFunc(texts, func(text string) bool { return p.match(text, 0, nil) })
+	left := maxSteps
+	return slices.ContainsFunc(texts, func(text string) bool { return p.match(text, 0, nil, &left) })
 }
 
 // qualified returns names with their service.

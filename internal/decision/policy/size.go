@@ -29,7 +29,10 @@ func (p *Policy) measure() int {
 		n += allocated(len(s.sid)) + stringsSize(s.keys) + sliceSize(s.conditions)
 		for _, c := range s.conditions {
 			const closure = 32
-			n += allocated(len(c.key)) + closure
+			n += allocated(len(c.key))
+			if c.test != nil {
+				n += closure
+			}
 		}
 		if who := s.principals; who != nil {
 			n += int(unsafe.Sizeof(*who)) + stringsSize(who.accounts) + stringsSize(who.names) + stringsSize(who.providers)

@@ -15,6 +15,9 @@ type Caller struct {
 	// Federated is the identity provider that vouches for the caller, as a
 	// policy would name it. When it is set the other fields are ignored.
 	Federated string
+	// KnownTenant says that the provider's settings have already kept out the
+	// tokens of its other customers.
+	KnownTenant bool
 }
 
 // A Match is the way in which a statement's Principal names a caller. A
@@ -35,6 +38,9 @@ type principals struct {
 	accounts  []string
 	names     []string // ARNs and unique ids
 	providers []string
+	// admitsStrangers are those of an Allow's providers that everyone shares, and
+	// whose tenant it does not test.
+	admitsStrangers []string
 }
 
 // Trusts decides whether a trust policy admits the caller. The request's
@@ -43,9 +49,9 @@ type principals struct {
 func (p *Policy) Trusts(c Caller, r *Request) Decision {
 	var buf [actionBuffer]byte
 	q, d := newQuery(r), Decision{Layer: TrustLayer}
-	for i, s := range p.about(r.Action, appendFolded(buf[:0], r.Action)) {
+	for i, s := range p.about(r.Action, appendFolded(buf[:0], r.Action), &q.left) {
 		match := s.matchCaller(&c)
-		if match == NoMatch || !s.deny && match <= d.Match || !s.conditionsHold(q.Context) {
+		if match == NoMatch || !s.deny && match <= d.Match || !s.conditionsHold(&q) {
 			continue
 		}
 		d = Named{Policy: p}.decidedBy(i, TrustLayer)
@@ -53,13 +59,16 @@ func (p *Policy) Trusts(c Caller, r *Request) Decision {
 			break
 		}
 	}
+	if q.left.spent() {
+		return Named{Policy: p}.tooCostly(TrustLayer)
+	}
 	return d
 }
 
 func (s *statement) matchCaller(c *Caller) Match {
 	p, federated := s.principals, c.Federated != ""
 	switch {
-	case p == nil:
+	case p == nil, federated && !c.KnownTenant && slices.Contains(p.admitsStrangers, c.Federated):
 		return NoMatch
 	case federated && slices.Contains(p.providers, c.Federated):
 		return ByProvider

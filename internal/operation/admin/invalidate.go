@@ -1,12 +1,16 @@
 package admin
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"maps"
+	"net/http"
 	"slices"
 	"strings"
 
 	"github.com/lockstep-cache/lockstep/backstop"
+	"github.com/lockstep-cache/lockstep/credential/oidc"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
@@ -90,10 +94,10 @@ func scopes(tokens *bearer.Verifier) []Scope {
 				// Handing the fleet the present keys spares each replica the choice between honouring
 				// a key that it has not yet seen leave and refusing everyone until its own fetch returns.
 				document, err := tokens.FetchIssuerKeys(ctx, s.Issuer)
-				if err != nil {
+				if err != nil && !errors.Is(err, oidc.ErrUnavailable) {
 					return nil, err
 				}
-				return nil, tx.DropIssuerKeys(ctx, s.Issuer, document) // The trigger invalidates.
+				return nil, cmp.Or(tx.DropIssuerKeys(ctx, s.Issuer, document), err) // The trigger invalidates.
 			}},
 		{CacheTableKeyInfo, "one DynamoDB table's key schema", []string{"account_id", "table_name"}, []string{CacheTableKeyInfo},
 			single(func(s Selectors) string { return catalog.TableTag(s.AccountID, s.TableName) })},
@@ -156,13 +160,23 @@ func (s *Service) Invalidate(ctx context.Context, c *auth.Caller, in Invalidatio
 		out.Invalidated = slices.Sorted(maps.Keys(s.run.Auth.Caches.Stats()))
 	}
 	rec := ops.Record{Action: "InvalidateCache", AccountID: in.Selectors.AccountID, Target: scope.Name, Detail: in.Selectors.given()}
-	return out, s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
+	var unanswered error
+	err = s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
 		tags, err := scope.Tags(ctx, tx, in.Selectors)
+		if errors.Is(err, oidc.ErrUnavailable) { // What could be dropped stays dropped.
+			unanswered = err
+			return nil
+		}
 		if err != nil || len(tags) == 0 {
 			return err
 		}
 		return backstop.Append(ctx, tx.Tx(), tags...)
 	})
+	if err == nil && unanswered != nil {
+		err = apierr.New(http.StatusServiceUnavailable, apierr.CodeUnavailable, "The retired keys are dropped, but every key that was fetched last "+
+			"is still in force. Repeat this when the provider answers, or give the issuer a jwks_file without the key: %v", unanswered)
+	}
+	return out, err
 }
 
 func (s *Service) scopeOf(in Invalidation) (Scope, error) {

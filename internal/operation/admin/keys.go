@@ -19,7 +19,7 @@ type KeyRef struct {
 // KeyRevocation names a key to revoke.
 type KeyRevocation struct {
 	KeyRef
-	// Descendants also ends the credentials that it made or obtained, and theirs in turn.
+	// Descendants also ends the access keys that descend from it, and their sessions.
 	Descendants bool `json:"descendants"`
 }
 

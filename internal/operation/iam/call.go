@@ -178,6 +178,9 @@ func change[In, Out any](ctx context.Context, s *Service, c Caller, action strin
 			if err := a.lock(ctx, tx); err != nil {
 				return err
 			}
+			if err := c.becomeParent(ctx, tx); err != nil {
+				return err
+			}
 			x, do := a.run(ctx, s, tx)
 			if (x.err == nil || isRefusal(x.err)) && !c.IsOperator() && !reflect.DeepEqual(x.question, granted) {
 				return errQuestionChanged

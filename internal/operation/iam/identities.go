@@ -194,7 +194,7 @@ func (s *Service) ListIdentities(ctx context.Context, c Caller, in IdentityQuery
 		x.need(under, under)
 		return func() (IdentityList, error) {
 			found, err := x.db.Identities(x.ctx, c.AccountID, in.Kind, in.window(in.PathPrefix))
-			if in.Kind == catalog.Role && c.wantsAWSFields() {
+			if c.wantsAWSFields() {
 				for i := range found {
 					found[i].BoundaryARN = ""
 				}

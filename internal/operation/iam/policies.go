@@ -136,6 +136,11 @@ func (s *Service) ListPolicies(ctx context.Context, c Caller, in PolicyQuery) (P
 				}
 				found = append(found, more...)
 			}
+			if c.wantsAWSFields() {
+				for i := range found {
+					found[i].Description = ""
+				}
+			}
 			found, page := cut(in.Paging, found, catalog.UsedPolicy.Key)
 			return PolicyList{each(found, viewPolicy), page}, nil
 		}

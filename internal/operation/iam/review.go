@@ -11,7 +11,7 @@ import (
 
 // Reviewer returns what documents of a kind are held to here.
 func (s *Service) Reviewer(kind policy.Kind) policy.Reviewer {
-	return policy.Reviewer{Kind: kind, Providers: s.run.Bearer.ClaimKeys()}
+	return policy.Reviewer{Kind: kind, Holder: policy.IdentityHolder, Providers: s.run.Bearer.ClaimKeys()}
 }
 
 // parser compiles a document that is about to be saved.
@@ -42,7 +42,11 @@ func (s *Service) ReviewStored(ctx context.Context, c *auth.Caller, _ ops.None) 
 		out := Review{Findings: []StoredFinding{}}
 		kinds := map[string]policy.Kind{"managed": policy.Managed, "trust": policy.Trust}
 		err := db.StoredDocuments(ctx, func(d catalog.StoredDocument) {
-			found, err := s.Reviewer(kinds[d.Kind]).Review([]byte(d.Document), policy.Refused, policy.Warning)
+			reviewer := s.Reviewer(kinds[d.Kind])
+			if d.Kind == "scope" {
+				reviewer.Holder = policy.ScopeHolder
+			}
+			found, err := reviewer.Review([]byte(d.Document), policy.Refused, policy.Warning)
 			if err != nil { // Only hand-written SQL can store a document that does not parse.
 				found = []policy.Finding{{Level: policy.Refused, Message: err.Error()}}
 			}

@@ -8,6 +8,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
+	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
 
@@ -36,6 +37,18 @@ func (x *call) issue(session catalog.Session, seconds int) (Credentials, error) 
 	issued, err := x.db.CreateSession(x.ctx, session)
 	x.note("access_key_id", issued.AccessKeyID)
 	return Credentials{issued.AccessKeyID, issued.Secret, issued.Token, issued.ExpiresAt}, err
+}
+
+// becomeParent makes a service token or an operator's password the parent of the
+// credentials that tx issues. An access key already is.
+func (c Caller) becomeParent(ctx context.Context, tx catalog.Queries) error {
+	switch c.Kind {
+	case auth.KindServiceAccount:
+		return tx.AskedByToken(ctx, c.TokenID, c.String())
+	case auth.KindOperator:
+		return tx.AskedByOperator(ctx, c.Name)
+	}
+	return nil
 }
 
 // SessionLabels are what a session carries for conditions to test.

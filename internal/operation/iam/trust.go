@@ -38,7 +38,11 @@ func (x *call) acceptTrust(doc Document) (string, *policy.Policy, error) {
 			return "", nil, malformed("The principal %.60q… is longer than %d bytes.", arn, maxPrincipalARN)
 		}
 	}
-	return text, compiled, nil
+	missing, err := x.db.MissingPrincipals(x.ctx, compiled.PrincipalARNs())
+	if err == nil && len(missing) > 0 {
+		err = malformed("Invalid principal in policy: %q does not exist. Its path and letter case count.", missing[0])
+	}
+	return text, compiled, err
 }
 
 // decide answers one need of a question.
@@ -87,7 +91,7 @@ func admits(document string, c Caller, r *policy.Request) policy.Decision {
 		return compiled.Trusts(policy.Caller{AccountID: c.Principal.AccountID, ARNs: names}, r)
 	}
 	for _, provider := range c.web.Providers {
-		switch next := compiled.Trusts(policy.Caller{Federated: provider}, r); next.Effect {
+		switch next := compiled.Trusts(policy.Caller{Federated: provider, KnownTenant: c.web.KnownTenant}, r); next.Effect {
 		case policy.ExplicitDeny:
 			return next
 		case policy.Allow:

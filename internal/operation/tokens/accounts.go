@@ -112,6 +112,9 @@ func (s signer) create(ctx context.Context, c *auth.Caller, in NewAccount, execu
 	if err := cmp.Or(errMeta, errTTL, checkText("description", in.Description)); err != nil {
 		return Issued{}, err
 	}
+	if err := meta.CheckSpelling(scope); err != nil {
+		return Issued{}, err
+	}
 	if _, err := s.tx.Account(ctx, in.AccountID); err != nil {
 		return Issued{}, err
 	}

@@ -7,6 +7,7 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/base/jwt"
@@ -103,16 +104,28 @@ func introspection(found bearer.Examined, token string) (Introspection, error) {
 // Surrender revokes a token for whoever holds it, with all that it obtained. As RFC
 // 7009 has it, one that is not valid is no error.
 func (s *Service) Surrender(ctx context.Context, r auth.Request, token string) error {
-	const reason = "revoked by its holder"
-	found, err := s.run.Bearer.Examine(ctx, token, new(auth.Proof))
+	found, err := s.run.Bearer.ExamineToRevoke(ctx, token)
+	revoked := errors.Is(err, bearer.ErrRevoked)
 	switch {
-	case errors.Is(err, bearer.ErrRevoked): // This may be the retry of a call that committed.
-		return s.run.Confirm(ctx)
-	case err != nil && refused(err):
+	case revoked, err == nil:
+	case refused(err):
 		return nil
-	case err != nil:
+	default:
 		return err
 	}
+	// The signature is left out, since it can be respelt.
+	id := jwt.Sum(token[:strings.LastIndexByte(token, '.')])
+	switch {
+	case !revoked:
+		return s.noteConfirmed(id, s.surrender(ctx, r, found))
+	case s.confirmed.Get(id) == nil: // This may be the retry of a call that committed.
+		return s.noteConfirmed(id, s.run.Confirm(ctx))
+	}
+	return nil
+}
+
+func (s *Service) surrender(ctx context.Context, r auth.Request, found bearer.Examined) (err error) {
+	const reason = "revoked by its holder"
 	c, t := auth.Admitted(found.Principal, r, found.Principal.TokenID), found.OIDC
 	if t == nil {
 		if _, err = s.revokeToken(ctx, c, TokenRevocation{TokenID: c.TokenID, Reason: reason}); apierr.Is(err, apierr.CodeNoSuchEntity) {
@@ -120,7 +133,9 @@ func (s *Service) Surrender(ctx context.Context, r auth.Request, token string) e
 		}
 		return err
 	}
-	order := oidcOrder{keys: []catalog.OIDCKey{t.Key()}, subject: t.Subject, until: t.ExpiresAt, skew: t.Provider.ClockSkew, reason: reason}
+	// The record is pruned after this time, so it has to outlast the token.
+	until := func(time.Time) time.Time { return t.ExpiresAt.Add(2 * t.Provider.ClockSkew) }
+	order := oidcOrder{keys: []catalog.OIDCKey{t.Key()}, subject: t.Subject, until: until, reason: reason}
 	rec := ops.Record{Action: "RevokeOIDCTokens", AccountID: c.AccountID}
 	return s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
 		_, err := order.carryOut(ctx, tx, c, &rec)

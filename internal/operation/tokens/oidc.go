@@ -13,6 +13,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/jwt"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/decision/bearer"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
@@ -24,9 +25,8 @@ type OIDCRevocation struct {
 	Issuer    string `json:"issuer"`
 	Subject   string `json:"subject,omitempty"`
 	SessionID string `json:"session_id,omitempty"`
-	// ClientID names tokens that have no subject.
-	ClientID string `json:"client_id,omitempty"`
-	Reason   string `json:"reason,omitempty"`
+	ClientID  string `json:"client_id,omitempty"`
+	Reason    string `json:"reason,omitempty"`
 }
 
 // OIDCRevoked is the record of a revocation, and how many role sessions it ended.
@@ -61,7 +61,7 @@ func (s *Service) RevokeOIDC(ctx context.Context, c *auth.Caller, in OIDCRevocat
 	if err != nil {
 		return out, err
 	}
-	order := oidcOrder{keys: []catalog.OIDCKey{key}, subject: in.Subject, skew: provider.ClockSkew, reason: in.Reason}
+	order := oidcOrder{keys: []catalog.OIDCKey{key}, subject: in.Subject, until: untilNow(provider), reason: in.Reason}
 	rec := ops.Record{Action: "RevokeOIDCTokens", AccountID: provider.AccountID}
 	err = s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) (err error) {
 		out, err = order.carryOut(ctx, tx, c, &rec)
@@ -75,31 +75,45 @@ type oidcOrder struct {
 	keys []catalog.OIDCKey // of one issuer
 	// subject is whose the tokens are, if that is known.
 	subject string
-	// It covers the tokens issued until now, or until if that is later. The provider's
-	// clock may be ahead by skew, so it covers those that say they are that much younger.
-	until  time.Time
-	skew   time.Duration
+	// until says, given the time, which is the latest iat to refuse.
+	until  func(now time.Time) time.Time
 	reason string
+}
+
+// untilNow covers every token that a provider has issued, though its clock be ahead.
+func untilNow(p *bearer.Provider) func(time.Time) time.Time {
+	return func(now time.Time) time.Time { return now.Add(p.ClockSkew) }
+}
+
+// untilLogout covers the tokens issued before a logout by the provider's own clock, so
+// that the next sign-in passes. An iat in whole seconds stands for all that has passed
+// of its second.
+func untilLogout(iat time.Time) func(time.Time) time.Time {
+	return func(now time.Time) time.Time {
+		return iat.Add(min(max(now.Sub(iat), 0), time.Second-time.Microsecond))
+	}
 }
 
 // carryOut returns the record of the last key.
 func (o oidcOrder) carryOut(ctx context.Context, tx catalog.Queries, c *auth.Caller, rec *ops.Record) (out OIDCRevoked, err error) {
-	issuer, until := o.keys[0].Issuer, time.Now()
-	if o.until.After(until) {
-		until = o.until
+	issuer := o.keys[0].Issuer
+	// The time is read after the wait, so that it covers the tokens that were exchanged meanwhile.
+	now, err := tx.HoldIssuer(ctx, issuer)
+	if err != nil {
+		return out, err
 	}
+	if local := time.Now(); local.After(now) {
+		now = local
+	}
+	until := o.until(now)
 	rec.Target, rec.Detail = issuer+"#"+o.subject, map[string]string{"reason": o.reason}
 	for _, key := range o.keys {
-		// The sessions come first, since that takes the issuer's lock: no token issued
-		// while this waits for it is then younger than the record.
-		if match, ok := o.sessionsOf(key); ok {
-			ended, err := tx.EndWebSessions(ctx, match, key.Kind == catalog.BySessionless)
-			if err != nil {
-				return out, err
-			}
-			out.Sessions += int64(len(ended))
+		ended, err := tx.EndWebSessions(ctx, key, o.subject, until)
+		if err != nil {
+			return out, err
 		}
-		if out.OIDCRevocation, err = tx.RevokeOIDC(ctx, key, until, o.skew, catalog.Revocation{RevokedBy: c.String(), Reason: o.reason}); err != nil {
+		out.Sessions += int64(len(ended))
+		if out.OIDCRevocation, err = tx.RevokeOIDC(ctx, key, until, catalog.Revocation{RevokedBy: c.String(), Reason: o.reason}); err != nil {
 			return out, err
 		}
 		rec.Detail[string(key.Kind)] = key.Value
@@ -108,29 +122,38 @@ func (o oidcOrder) carryOut(ctx context.Context, tx catalog.Queries, c *auth.Cal
 	return out, nil
 }
 
-// sessionsOf describes the role sessions of a key's tokens. Those without a subject have none.
-func (o oidcOrder) sessionsOf(key catalog.OIDCKey) (_ catalog.WebOrigin, possible bool) {
-	match := catalog.WebOrigin{Issuer: key.Issuer, Subject: o.subject}
-	switch key.Kind {
-	case catalog.BySession:
-		return catalog.WebOrigin{Issuer: key.Issuer, SessionID: key.Value}, true
-	case catalog.ByToken:
-		match.TokenSHA256 = key.Value
-	}
-	return match, o.subject != ""
+// RevocationRef names a revocation by its id.
+type RevocationRef struct {
+	ID string `json:"-" path:"id"`
+}
+
+// LiftOIDC deletes a revocation. The tokens that it refused pass again until they
+// expire, but the sessions that it ended stay ended.
+func (s *Service) LiftOIDC(ctx context.Context, c *auth.Caller, in RevocationRef) (out catalog.OIDCRevocation, err error) {
+	rec := ops.Record{Action: "LiftOIDCRevocation"}
+	err = s.run.Operate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
+		id, err := strconv.ParseInt(in.ID, 10, 64)
+		if err != nil {
+			return apierr.Invalid("a revocation's id is a number")
+		}
+		out, err = tx.LiftOIDCRevocation(ctx, id)
+		rec.Target, rec.Detail = out.Issuer, map[string]string{string(out.Kind): out.Value}
+		return err
+	})
+	return out, err
 }
 
 var errReplayed = errors.New("the logout token has been acted on before")
 
 // Logout acts on a provider's back-channel logout token. A replay succeeds and
 // revokes nothing more, so a later login stands. It may be the retry of a logout
-// that committed, so it does wait for the confirmation.
+// that committed, so it waits for the confirmation, unless this replica has had that.
 func (s *Service) Logout(ctx context.Context, r auth.Request, token string) error {
 	claims, provider, err := s.run.Bearer.VerifyLogout(ctx, token)
 	if err != nil {
 		return err
 	}
-	order := oidcOrder{subject: claims.Subject, skew: provider.ClockSkew, reason: "back-channel logout"}
+	order := oidcOrder{subject: claims.Subject, until: untilLogout(claims.IssuedAt), reason: "back-channel logout"}
 	if claims.SessionID != "" {
 		order.keys = append(order.keys, catalog.OIDCKey{Issuer: claims.Issuer, Kind: catalog.BySession, Value: claims.SessionID})
 	}
@@ -144,6 +167,9 @@ func (s *Service) Logout(ctx context.Context, r auth.Request, token string) erro
 	}
 	// With whom it is about, a jti that a provider repeats loses nobody else's logout.
 	id := sha256.Sum256(fmt.Appendf(nil, "%q", []string{claims.Issuer, claims.ID, claims.Subject, claims.SessionID}))
+	if s.confirmed.Get(id) != nil {
+		return nil
+	}
 
 	c := auth.Admitted(&auth.Principal{Kind: auth.KindOIDC, Name: claims.Issuer}, r, claims.ID)
 	rec := ops.Record{Action: "BackChannelLogout", AccountID: provider.AccountID}
@@ -155,9 +181,9 @@ func (s *Service) Logout(ctx context.Context, r auth.Request, token string) erro
 		return err
 	})
 	if errors.Is(err, errReplayed) {
-		return s.run.Confirm(ctx)
+		err = s.run.Confirm(ctx)
 	}
-	return err
+	return s.noteConfirmed(id, err)
 }
 
 // OIDCQuery narrows and pages a list of revocations.

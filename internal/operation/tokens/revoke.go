@@ -13,6 +13,8 @@ import (
 // keeps the first record, counts none, and confirms.
 type Revoked struct {
 	Tokens int64 `json:"revoked_tokens"`
+	// KeysLeft are the access keys that were made with the tokens, and still work.
+	KeysLeft catalog.Part[catalog.Key] `json:"keys_left,omitzero"`
 }
 
 // revoke has do record who and why, and notes the outcome in the audit row.
@@ -22,17 +24,34 @@ func revoke(c *auth.Caller, reason string, rec *ops.Record, do func(catalog.Revo
 	}
 	n, err := do(catalog.Revocation{RevokedBy: c.String(), Reason: reason})
 	rec.Detail["reason"], rec.Detail["revoked_tokens"] = reason, strconv.FormatInt(n, 10)
-	return Revoked{n}, err
+	return Revoked{Tokens: n}, err
+}
+
+// followKeys lists the access keys that descend from a service account or a token,
+// or with end deactivates them.
+func (r *Revoked) followKeys(ctx context.Context, tx catalog.Queries, id string, end bool, rec *ops.Record) error {
+	if end {
+		ended, err := tx.RevokeKey(ctx, id, true)
+		rec.Detail["ended_descendants"] = strconv.Itoa(ended.Total)
+		return err
+	}
+	left, err := tx.KeysMadeBy(ctx, id)
+	if left.Total > 0 {
+		r.KeysLeft = left
+	}
+	return err
 }
 
 // AccountRevocation asks to revoke a service account.
 type AccountRevocation struct {
 	AccountRef
 	Reason string `json:"reason,omitempty"`
+	// Descendants also ends the access keys that its tokens made.
+	Descendants bool `json:"descendants,omitempty"`
 }
 
 // Revoke revokes a service account for good, with every token it ever had and,
-// for an executor, every token that it issued.
+// for an executor, every token that it issued. A trigger ends their role sessions.
 func (s *Service) Revoke(ctx context.Context, c *auth.Caller, in AccountRevocation) (out Revoked, err error) {
 	rec := ops.Record{Action: "RevokeServiceAccount"}
 	err = s.run.Operate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
@@ -42,7 +61,10 @@ func (s *Service) Revoke(ctx context.Context, c *auth.Caller, in AccountRevocati
 		}
 		describe(&rec, a)
 		out, err = revoke(c, in.Reason, &rec, func(r catalog.Revocation) (int64, error) { return tx.RevokeServiceAccount(ctx, a.ID, r) })
-		return err
+		if err != nil {
+			return err
+		}
+		return out.followKeys(ctx, tx, a.ID, in.Descendants, &rec)
 	})
 	return out, err
 }
@@ -51,6 +73,8 @@ func (s *Service) Revoke(ctx context.Context, c *auth.Caller, in AccountRevocati
 type TokenRevocation struct {
 	TokenID string `json:"-" path:"jti"`
 	Reason  string `json:"reason,omitempty"`
+	// Descendants also ends the access keys that it made.
+	Descendants bool `json:"descendants,omitempty"`
 }
 
 // RevokeToken revokes one token, with those refreshed from it or issued by it.
@@ -75,7 +99,10 @@ func (s *Service) revokeToken(ctx context.Context, c *auth.Caller, in TokenRevoc
 		describe(&rec, a)
 		rec.Detail["jti"] = t.ID
 		out, err = revoke(c, in.Reason, &rec, func(r catalog.Revocation) (int64, error) { return tx.RevokeServiceToken(ctx, t.ID, r) })
-		return err
+		if err != nil {
+			return err
+		}
+		return out.followKeys(ctx, tx, t.ID, in.Descendants, &rec)
 	})
 	return out, err
 }

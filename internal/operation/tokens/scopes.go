@@ -84,7 +84,7 @@ func (in ScopeDefinition) scope() (catalog.TokenScope, error) {
 	if len(in.Policy) == 0 || len(in.Policy) > maxPolicyBytes {
 		return scope, apierr.Invalid("policy is required, in at most %d bytes", maxPolicyBytes)
 	}
-	if _, err := (policy.Reviewer{}).Accept(in.Policy); err != nil {
+	if _, err := (policy.Reviewer{Holder: policy.ScopeHolder}).Accept(in.Policy); err != nil {
 		return scope, apierr.Invalid("policy: %v", err)
 	}
 	longest := cmp.Or(in.MaxTTLDays, max(90, in.DefaultTTLDays)) * day

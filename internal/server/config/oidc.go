@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/credential/oidc"
@@ -114,7 +115,9 @@ func (o OIDC) Settings() (oidc.Issuer, *policy.Policy, error) {
 	var compiled *policy.Policy
 	if o.Policy != "" {
 		var err error
-		if compiled, err = policy.Parse([]byte(o.Policy)); err != nil {
+		_, name, _ := strings.Cut(strings.ToLower(o.Issuer), "://")
+		reviewer := policy.Reviewer{Holder: policy.IssuerHolder, Providers: policy.Providers{name: nil, strings.TrimSuffix(name, "/"): nil}}
+		if compiled, err = reviewer.Accept([]byte(o.Policy)); err != nil {
 			errs = append(errs, fmt.Errorf("policy: %w", err))
 		}
 	}

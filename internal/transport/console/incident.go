@@ -54,7 +54,7 @@ func (v *visit) revocations(ref admin.KeyRef) []*ui.Form {
 		&ui.Form{ID: "revoke-all", Submit: "Revoke with descendants", Do: revoke(true),
 			Warning: "This key and every key that descends from it become inactive, and their sessions end for good. That includes any that its rightful owner made."},
 		&ui.Form{ID: "revoke", Submit: "Revoke only this key", Do: revoke(false),
-			Warning: "The keys that it made, and the sessions of the roles that it assumed, go on working."},
+			Warning: "Its sessions end too. The keys that it made go on working."},
 	)
 }
 
