@@ -27,7 +27,7 @@ func TestStreamedUploads(t *testing.T) {
 		uploads <- seen{Body: string(body), Header: r.Header}
 	})
 	files := gatewaytest.NewTLS(t)
-	f := gatewaytest.Start(t, files.TOML()+open("lax", bucket, "allow_unsigned_payload = true")+open("strict", bucket, ""))
+	f := gatewaytest.Start(t, files.TOML()+open("lax", bucket, "service = 's3'\nallow_unsigned_payload = true")+open("strict", bucket, "service = 's3'"))
 	lax, strict, admin := f.URLs["lax"][0], f.URLs["strict"][0], f.Admin()
 
 	t.Run("aws s3 cp", func(t *testing.T) {
