@@ -104,8 +104,11 @@ func (n *Node) inEpoch(ctx context.Context, read func(epoch string) error) error
 	if !session.HasState(err, wrongEpoch) {
 		return err
 	}
-	if n.CatchUp(ctx) == nil && n.state.joined() != epoch {
-		return read(n.state.joined())
+	if n.CatchUp(ctx) != nil {
+		return err
+	}
+	if joined := n.state.joined(); joined != epoch {
+		return read(joined)
 	}
 	n.pool.Reset() // Its connections lead elsewhere than the node's own, and new ones may not.
 	return err
