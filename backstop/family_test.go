@@ -128,3 +128,13 @@ func TestOwnerCanAddAPartitionToATableThatASuperuserWatches(t *testing.T) {
 	owner.exec(`CREATE TABLE rest PARTITION OF t DEFAULT; INSERT INTO rest VALUES (1)`)
 	r.wantTags("t:1")
 }
+
+func TestNewOwnerCanAddAPartition(t *testing.T) {
+	r := newReader(t)
+	owner, role := r.as()
+	r.watch(`GRANT CREATE ON SCHEMA public TO ` + role + `; CREATE TABLE t (id int) PARTITION BY RANGE (id); SELECT lockstep.watch('t', 't:{id}')`)
+	pgtest.Exec(t, pgtest.Pool(t, pgtest.Superuser(t, r.url)), `ALTER TABLE t OWNER TO `+role)
+	r.watch(`SELECT lockstep.review_watches()`) // as each heartbeat does
+	owner.exec(`CREATE TABLE rest PARTITION OF t DEFAULT; INSERT INTO rest VALUES (1)`)
+	r.wantTags("t:1")
+}

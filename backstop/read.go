@@ -40,9 +40,9 @@ type Batch struct {
 	Tags []string
 	// Transactions are those that logged the rows that were read, also in a flush.
 	Transactions []Transaction
-	// Unwatched are the classes of the watches that are lost, as of Cursor. Writes that
+	// ReadThrough are the classes of the watches that are lost, as of Cursor. Writes that
 	// should log tags of those classes may not. [Everything] stands for every class.
-	Unwatched []string
+	ReadThrough []string
 	// Age is how long ago the oldest row was written, by the database's clock.
 	Age time.Duration
 	// Spans are those of up to 128 writers that called [Trace].
@@ -96,16 +96,16 @@ func read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
 		xid                                  pgtype.Uint64
 		at, now                              time.Time
 		watermark                            string
-		unwatched, parents                   []string
+		readThrough, parents                 []string
 		starts                               []int // of each transaction in b.Tags
 	)
 	rows, err := db.Query(ctx, readSQL, pgtype.Text{String: since.Snapshot, Valid: since.Snapshot != ""}, min(int64(limit), 1<<62)+2)
 	if err != nil {
 		return b, err
 	}
-	_, err = pgx.ForEachRow(rows, []any{&epoch, &snapshot, &pruned, &unwatched, &tag, &parent, &xid, &at}, func() error {
+	_, err = pgx.ForEachRow(rows, []any{&epoch, &snapshot, &pruned, &readThrough, &tag, &parent, &xid, &at}, func() error {
 		if epoch.Valid {
-			b.Cursor, b.Unwatched, watermark, now = Cursor{Epoch: epoch.String, Snapshot: snapshot.String}, unwatched, pruned.String, at
+			b.Cursor, b.ReadThrough, watermark, now = Cursor{Epoch: epoch.String, Snapshot: snapshot.String}, readThrough, pruned.String, at
 			return nil
 		}
 		if n := len(b.Transactions); n == 0 || b.Transactions[n-1].XID != xid.Uint64 { // The index keeps its rows together.
@@ -134,7 +134,7 @@ func read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
 	b.Spans = spans(parents)
 	switch {
 	case !b.Cursor.Covers(since):
-		b = Batch{Cursor: b.Cursor, Flush: CauseEpoch, Unwatched: b.Unwatched}
+		b = Batch{Cursor: b.Cursor, Flush: CauseEpoch, ReadThrough: b.ReadThrough}
 	case watermark != "" && !since.Covers(Cursor{Epoch: b.Cursor.Epoch, Snapshot: watermark}):
 		b.Flush = CauseRetention
 	case len(b.Tags) > limit:

@@ -14,16 +14,16 @@ import (
 // logical clock, one lease and one bound on memory. It is safe for concurrent
 // use and needs no closing. Make one with [NewDomain] or [NewLeasedDomain].
 type Domain struct {
-	time      monotonic
-	feed      Feed // nil for a domain that stands alone
-	seed      maphash.Seed
-	leaseEnd  atomic.Int64 // an instant: the later of deadlines.renewed and deadlines.carried
-	deadlines deadlines
-	clock     atomic.Uint64
-	flushed   atomic.Uint64 // the stamp of the last Flush
-	tags      stamps
-	unwatched atomic.Pointer[unwatched] // nil if there are none
-	budget    *budget                   // a pointer, which keeps a Domain comparable
+	time        monotonic
+	feed        Feed // nil for a domain that stands alone
+	seed        maphash.Seed
+	leaseEnd    atomic.Int64 // an instant: the later of deadlines.renewed and deadlines.carried
+	deadlines   deadlines
+	clock       atomic.Uint64
+	flushed     atomic.Uint64 // the stamp of the last Flush
+	tags        stamps
+	readThrough atomic.Pointer[readThrough] // nil if there are none
+	budget      *budget                     // a pointer, which keeps a Domain comparable
 
 	mu       sync.Mutex    // held by whoever ticks the clock or changes the lease
 	renewals atomic.Uint64 // of the lease

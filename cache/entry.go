@@ -73,7 +73,7 @@ func (c *Cache[K, V]) newEntry(from outset, key K, hash uint64, keyTags []string
 	e := &entry[K, V]{key: key, err: o.err, negative: o.empty || errors.Is(o.err, ErrNotFound)}
 	d := c.config.Domain
 	e.hash, e.tags, e.inner = hash, d.hashTags(keyTags, o.tags), o.inner
-	if from.inTouch && d.watches(e.tags) {
+	if from.inTouch && d.mayKeep(e.tags) {
 		e.scope = c.scope
 	}
 	e.checked.Store(from.since)

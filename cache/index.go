@@ -10,7 +10,7 @@ import (
 // An index is a hash table with at most one entry for a hash, which is never
 // zero. One writer at a time may work beside any number of readers, who take no
 // lock. A reader may still be on a table that has been replaced; what it finds
-// there is judged like any other entry.
+// there is checked like any other entry.
 type index[K comparable, V any] struct {
 	current atomic.Pointer[table[K, V]]
 	live    int // entries

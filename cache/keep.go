@@ -55,8 +55,8 @@ func (s suspect) overdue(d *Domain) bool {
 	return d.now() >= s.since.add(time.Second) && (d.renewals.Load() >= s.renewals+2 || instant(d.leaseEnd.Load()) == never)
 }
 
-// settleSuspects counts and logs the writes that no invalidation told of.
-func (c *Cache[K, V]) settleSuspects() {
+// reportSuspects counts and logs the writes that no invalidation told of.
+func (c *Cache[K, V]) reportSuspects() {
 	s, missed := &c.suspects, 0
 	s.mu.Lock()
 	for len(s.list) > 0 && s.list[0].overdue(c.config.Domain) {

@@ -33,24 +33,24 @@ func (l *Lease) SetFeed(feed Feed) { l.domain.feed = feed }
 func (l *Lease) ReadThrough(classes []string) {
 	d := l.domain
 	if len(classes) == 0 {
-		d.unwatched.Store(nil)
+		d.readThrough.Store(nil)
 		return
 	}
-	u := &unwatched{all: slices.Contains(classes, "*"), hashes: map[uint64]bool{}}
+	u := &readThrough{all: slices.Contains(classes, "*"), hashes: map[uint64]bool{}}
 	for _, class := range classes {
 		u.hashes[maphash.String(d.seed, class)] = true
 	}
-	d.unwatched.Store(u)
+	d.readThrough.Store(u)
 }
 
-type unwatched struct {
+type readThrough struct {
 	all    bool
 	hashes map[uint64]bool
 }
 
-// watches reports whether every change under these tags will be heard of.
-func (d *Domain) watches(tags []uint64) bool {
-	u := d.unwatched.Load()
+// mayKeep reports whether every change under these tags will be heard of.
+func (d *Domain) mayKeep(tags []uint64) bool {
+	u := d.readThrough.Load()
 	return u == nil || !u.all && !slices.ContainsFunc(tags, func(tag uint64) bool { return u.hashes[tag] })
 }
 

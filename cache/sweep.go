@@ -27,7 +27,7 @@ func (c *Cache[K, V]) sweepUntilClosed() {
 		select {
 		case <-ticker.C:
 			c.sweep()
-			c.settleSuspects()
+			c.reportSuspects()
 		case <-c.life.Done():
 			return
 		}

@@ -49,8 +49,8 @@ const (
 // after the commit, never inside the transaction.
 //
 // It takes milliseconds in a healthy fleet, and up to one lease when a replica is
-// silent or Postgres has just restarted. With witnesses that is up to three leases,
-// or the grace if most of them are silent too. If it cannot reach Postgres it fails
+// silent or Postgres has just restarted. With witnesses that is up to two and a half
+// leases, or the grace if most of them are silent too. If it cannot reach Postgres it fails
 // when this node's lease ends, but not before two seconds. It does not use the
 // pool, and concurrent calls share their queries.
 //

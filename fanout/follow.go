@@ -66,8 +66,8 @@ func (s *syncLoop) acknowledge(ctx context.Context) error {
 }
 
 // read ends in a flush if the rows cannot be read, for whatever reason, rather
-// than try the same for ever. Each failure was followed by a heartbeat that
-// worked, so an outage counts as one at most.
+// than try the same for ever: each failure quarters the limit. An outage costs one
+// failure at most, since the next read comes only after a heartbeat has succeeded.
 func (s *syncLoop) read(ctx context.Context) (backstop.Batch, error) {
 	since, skip := s.cursor, s.limit < minBacklog
 	if skip || since.Epoch != s.joined {
@@ -106,7 +106,7 @@ func (s *syncLoop) apply(batch backstop.Batch) {
 		s.subscribers.notify(batch.Tags...)
 	}
 	// Whatever changes which watches are lost also logs their classes, so those have just been dropped.
-	s.lease.ReadThrough(batch.Unwatched)
+	s.lease.ReadThrough(batch.ReadThrough)
 
 	changed := !starting && hasChanges(batch)
 	s.unacked = s.unacked || changed

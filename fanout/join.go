@@ -73,9 +73,17 @@ func (r *recentChanges) add(applied []backstop.Transaction, beat int64) {
 func (s *syncLoop) join(ctx context.Context) error {
 	var epoch string
 	s.enrolled = true // also if only the reply is lost
-	err := s.conn.QueryRow(ctx, `SELECT lockstep.enrol($1, $2, $3, $4, $5, $6, $7, nullif($8, ''), nullif($9, '')::uuid, $10, $11, $12, $13)`,
+	old, terms := &s.last, []int64{}
+	for _, peer := range old.Peers {
+		terms = append(terms, peer.Term)
+	}
+	err := s.conn.QueryRow(ctx, `
+		SELECT lockstep.enrol(
+			my_instance => $1, my_id => $2, my_address => $3, my_version => $4, my_lease => $5, my_retention => $6,
+			my_list => $7, my_url => nullif($8, ''), is_starting => $9 = '', old_epoch => nullif($9, '')::uuid,
+			old_lease => $10, old_grace => $11, old_list => $12, old_terms => $13)`,
 		s.instance, s.cfg.ID, s.cfg.Address, s.cfg.Version, s.cfg.Lease, s.cfg.Retention, s.list(), s.server.URL(),
-		s.last.Expiry.Epoch, s.last.LongestLease, s.last.longestGrace, s.last.list, s.last.Expiry.Epoch == "").Scan(&epoch)
+		old.Expiry.Epoch, old.LongestLease, old.longestGrace, old.list, terms).Scan(&epoch)
 	if err != nil {
 		return fmt.Errorf("enrol: %w", explainHang(err))
 	}

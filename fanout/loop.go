@@ -150,7 +150,7 @@ func (s *syncLoop) step(ctx context.Context) error {
 	if err := s.keepUp(ctx); err != nil {
 		return err
 	}
-	needs, err := s.tracker.Step(ctx, s.member(), s.coalescer.Active())
+	needs, err := s.tracker.Step(ctx, s.enrolment(), s.coalescer.Active())
 	if err != nil {
 		return err
 	}
@@ -170,7 +170,7 @@ func (s *syncLoop) step(ctx context.Context) error {
 			return err
 		}
 	}
-	// A node with rare heartbeats would otherwise wait a whole lease again and again.
+	// Time spent waiting for a dead replica is counted down, so that the next confirmation need not wait as long.
 	if _, waiting := s.tracker.Due(); waiting && s.countdown.overdue() {
 		if err := s.countDown(ctx); err != nil {
 			return err
@@ -193,7 +193,7 @@ func (s *syncLoop) keepUp(ctx context.Context) error {
 	} else {
 		if catchUp {
 			var behind bool
-			behind, err = s.tracker.Behind(ctx, s.member())
+			behind, err = s.tracker.Behind(ctx, s.enrolment())
 			read = read || behind
 		}
 		if read && err == nil {
@@ -207,8 +207,8 @@ func (s *syncLoop) keepUp(ctx context.Context) error {
 	return err
 }
 
-func (s *syncLoop) member() confirm.Member {
-	return confirm.Member{Conn: s.conn, Instance: s.instance, Epoch: s.joined}
+func (s *syncLoop) enrolment() confirm.Node {
+	return confirm.Node{Conn: s.conn, Instance: s.instance, Epoch: s.joined}
 }
 
 func (s *syncLoop) connect(ctx context.Context) (err error) {

@@ -40,7 +40,8 @@ func checkPool(ctx context.Context, pool *pgxpool.Pool) error {
 
 // Query is the pool's Query for a loader. In the same round trip it checks that the
 // connection leads to the primary, in the history that the node has joined. So it is
-// never answered by a standby, nor by a server that lacks a confirmed change.
+// never answered by a standby, nor by a server that lacks a confirmed change. As in a
+// pgx.Batch, args cannot choose a query mode.
 func (n *Node) Query(ctx context.Context, sql string, args ...any) (rows pgx.Rows, err error) {
 	err = n.inEpoch(ctx, func(epoch string) error {
 		var batch pgx.Batch
@@ -67,9 +68,9 @@ func (n *Node) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 
 // BeginSnapshot begins a read-only transaction on the pool that sees one state of the
 // database, with the check of [Node.Query]. Use it when [cache.Domain.View] gives up.
+// Postgres ends the transaction if it is idle for 5 s, or its locks could hold up DDL.
 func (n *Node) BeginSnapshot(ctx context.Context) (tx pgx.Tx, err error) {
 	err = n.inEpoch(ctx, func(epoch string) (err error) {
-		// The server ends a transaction whose client has gone silent, or its locks would hold up DDL.
 		tx, err = n.pool.BeginTx(ctx, pgx.TxOptions{BeginQuery: `BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
 			SET LOCAL idle_in_transaction_session_timeout = '5s';` + requireEpoch(epoch)})
 		return err

@@ -89,15 +89,18 @@ func (s *syncLoop) heartbeat(ctx context.Context) (*heartbeat, error) {
 
 	var (
 		keys  [][]byte
+		terms []int64
 		held  []bool
 		quiet []int64
 	)
 	h := &heartbeat{Renewal: witness.Renewal{Sent: time.Now(), Expiry: witness.Expiry{Epoch: s.joined}}}
 	s.beats++
-	err = s.conn.QueryRow(ctx, `SELECT * FROM lockstep.renew($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)`,
+	err = s.conn.QueryRow(ctx, `
+		SELECT * FROM lockstep.renew(my_instance => $1, my_epoch => $2, my_beat => $3, my_durable_beat => $4, my_cursor => $5,
+		                             my_health => $6, my_grace => $7, my_term => $8, my_quiet => $9, my_floor => $10)`,
 		s.instance, s.joined, s.beats, s.durable, cursor, string(health), s.cfg.Witnesses.Grace, zeronull.Int8(report.Term), report.Quiet, floor,
 	).Scan(&h.LongestLease, &h.longestGrace, &h.list, (*zeronull.Text)(&h.obstacle),
-		&h.Expiry.At, (*zeronull.Int8)(&h.Term), &h.Heard, &keys, &held, &quiet)
+		&h.Expiry.At, (*zeronull.Int8)(&h.Term), &h.Heard, &keys, &terms, &held, &quiet)
 	if errors.Is(err, pgx.ErrNoRows) {
 		return nil, errNotEnrolled
 	} else if err != nil {
@@ -113,7 +116,7 @@ func (s *syncLoop) heartbeat(ctx context.Context) (*heartbeat, error) {
 	}
 	h.GraceEnds = h.Sent.Add(witness.Usable(s.cfg.Witnesses.Grace))
 	for i, key := range keys {
-		h.Peers = append(h.Peers, witness.Peer{Key: key, Held: held[i], Quiet: time.Duration(quiet[i]) * time.Microsecond})
+		h.Peers = append(h.Peers, witness.Peer{Key: key, Term: terms[i], Held: held[i], Quiet: time.Duration(quiet[i]) * time.Microsecond})
 	}
 	return h, nil
 }

@@ -91,7 +91,7 @@ func (t *telemetry) observe(meter metric.Meter, read func() Status) (metric.Regi
 		maxMemory  = gauge("lockstep.cache.memory.limit", "By", "The bound on that size, or 0.")
 		preloading = gauge("lockstep.cache.preload.running", "", "1 while caches are filled, at the start or after a flush.")
 		preloaded  = gauge("lockstep.cache.preload.held", "{entry}", "Listed keys that are in memory.")
-		leftOut    = gauge("lockstep.cache.preload.left_out", "{entry}", "Listed keys for which there is no room.")
+		leftOut    = gauge("lockstep.cache.preload.left_out", "{entry}", "Listed keys that do not fit in memory.")
 		late       = gauge("lockstep.cache.preload.late", "", "1 while renewing takes longer than the TTL.")
 	)
 	if err := errors.Join(errs...); err != nil {

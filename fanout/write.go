@@ -59,7 +59,7 @@ func (n *Node) Commit(ctx context.Context, tx pgx.Tx) (Write, error) {
 	const aborted = 'E'
 	if tx.Conn().PgConn().TxStatus() != aborted { // which tx.Commit reports
 		err := tx.QueryRow(ctx, `SELECT * FROM lockstep.note_write()`).Scan(&w.epoch, &w.xid, &w.loggedAt)
-		if err != nil && !errors.Is(err, pgx.ErrNoRows) {
+		if err != nil {
 			return w, explain(err)
 		}
 	}
@@ -73,7 +73,9 @@ func (n *Node) Commit(ctx context.Context, tx pgx.Tx) (Write, error) {
 	return w, err
 }
 
-// Confirm is [Node.Confirm], and fails with [ErrLost] if and only if this write was lost.
+// Confirm is [Node.Confirm], and fails with [ErrLost] only if this very write was lost. A
+// transaction that found nothing to change counts as lost in any new history, since the
+// state that it found may have been.
 func (w Write) Confirm(ctx context.Context) error { return w.confirm(ctx, false) }
 
 // ConfirmPromptly is [Node.ConfirmPromptly] in the same way.
@@ -84,15 +86,13 @@ func (w Write) confirm(ctx context.Context, promptly bool) error {
 		epoch, err := w.node.confirm(ctx, promptly)
 		historyChanged := errors.Is(err, ErrLost) || errors.Is(err, confirm.ErrInDoubt)
 		switch {
-		case err == nil && (epoch == w.epoch || w.xid == 0), err != nil && !historyChanged:
+		case err == nil && epoch == w.epoch, err != nil && !historyChanged:
 			return err
-		case w.xid != 0:
-			if w.epoch, err = w.find(ctx); err != nil {
-				return err
-			}
-			if epoch == w.epoch && !historyChanged {
-				return nil
-			}
+		case w.xid == 0:
+			return ErrLost
+		}
+		if w.epoch, err = w.find(ctx); err != nil || epoch == w.epoch && !historyChanged {
+			return err
 		}
 	}
 }

@@ -105,8 +105,11 @@ func TestLostWatchIsReportedAndReadThrough(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct{ loss, cause, cure string }{
 		"watched again": {swap, "it has no triggers", `SELECT lockstep.watch('keys', 'key:{id}')`},
-		"given up":      {swap, "it has no triggers", `SELECT lockstep.unwatch('keys')`},
-		"disabled":      {`ALTER TABLE keys DISABLE TRIGGER lockstep_update`, "a trigger on public.keys is disabled", `SELECT lockstep.watch('keys', 'key:{id}')`},
+		"other templates": {`CREATE TABLE fresh AS TABLE keys; SELECT lockstep.watch('fresh', 'staging:{id}'); DROP TABLE keys; ALTER TABLE fresh RENAME TO keys`,
+			"its triggers are for other templates, as after a swap. As its owner, run: SELECT lockstep.watch_as('', 'public.keys', 'key:{id}', 'staging:{id}')",
+			`SELECT lockstep.watch('keys', 'staging:{id}')`},
+		"given up": {swap, "it has no triggers", `SELECT lockstep.unwatch('keys')`},
+		"disabled": {`ALTER TABLE keys DISABLE TRIGGER lockstep_update`, "a trigger on public.keys is disabled", `SELECT lockstep.watch('keys', 'key:{id}')`},
 	} {
 		t.Run(name, func(t *testing.T) {
 			f := newFleet(t)

@@ -72,8 +72,24 @@ func TestFencedPrimaryGrantsNoLease(t *testing.T) {
 			if err := left.tryConfirm(patience); !errors.Is(err, fanout.ErrUnconfirmed) {
 				t.Errorf("on the old primary, Confirm returned %v", err)
 			}
+			f.exec(`SET LOCAL synchronous_commit = local; DELETE FROM keys`)
+			_, err := pgtest.Begin(t, f.db).Exec(t.Context(), call)
+			must.Contain(t, fmt.Sprint(err), "no replica has seen it reach the synchronous standby")
 		})
 	}
+}
+
+func TestCallWithASynchronousStandbyAndNoReplica(t *testing.T) {
+	f, primary := newFleetOnOwnServer(t)
+	standby, admin := f.synchronousStandby(t, primary)
+	f.exec(call + ";" + call)
+	standby.Stop(t)
+	f.exec(`SET LOCAL synchronous_commit = off; ` + revokeA)
+	called := make(chan error, 1)
+	go func() { _, err := f.db.Exec(t.Context(), call); called <- err }()
+	pgtest.Until(t, admin, `EXISTS (SELECT FROM pg_stat_activity WHERE wait_event = 'SyncRep')`)
+	standby.Start(t)
+	must.OK(t, <-called)
 }
 
 // Without their standby, replicas have lost Postgres together, although it answers.
@@ -103,11 +119,11 @@ func TestAsynchronousCommitIsDurableOnceConfirmed(t *testing.T) {
 			f.exec(write)
 			pgtest.Begin(f, pgtest.Pool(f, f.url), call)
 		},
-		"CALL with no replica": func(f *fleet, write string) { f.exec(write); f.exec(call + ";" + call) },
+		"CALL with no replica": func(f *fleet, write string) { f.exec(write); pgtest.Begin(f, pgtest.Pool(f, f.url), call) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			server := pgtest.Start(t, pgtest.Setting("wal_writer_delay", "10s"))
+			server := pgtest.Start(t, pgtest.Setting("wal_writer_delay", "3s"))
 			f := fleetAt(t, server.Database(t))
 			f.setDefaults(`synchronous_commit = off`)
 			f.reconnect()
@@ -175,6 +191,8 @@ func TestWriteThatIsLostBeforeItsNodeHasSeenIt(t *testing.T) {
 	r.link.Cut()
 	write, err := r.Commit(t.Context(), pgtest.Begin(t, f.db, revokeA))
 	must.OK(t, err)
+	repeated, err := r.Commit(t.Context(), pgtest.Begin(t, f.db, revokeA))
+	must.OK(t, err)
 	confirmed := make(chan error, 1)
 	go func() { confirmed <- r.Confirm(t.Context()) }()
 	r.wantUnconfirmed()
@@ -187,6 +205,7 @@ func TestWriteThatIsLostBeforeItsNodeHasSeenIt(t *testing.T) {
 	r.awaitNewEpoch()
 	f.exec(`DELETE FROM lockstep.hold`) // which would outlast the test
 	must.Equal(t, "the error for the write itself", write.Confirm(t.Context()), fanout.ErrLost)
+	must.Equal(t, "the error for a repeat that found nothing to do", repeated.Confirm(t.Context()), fanout.ErrLost)
 }
 
 // dropsReply loses its connection once it has sent a commit.

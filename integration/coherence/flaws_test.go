@@ -141,7 +141,7 @@ var flaws = []flaw{{
 		enrolled := pgtest.Value[int64](p, p.db, `SELECT holder FROM lockstep.witness WHERE url = 'http://w0'`)
 		p.exec(newEpoch)
 		// As if its link had come back for that one statement.
-		p.exec(`SELECT lockstep.enrol($1, 'w0', '', '', '1 s', '1 min', lockstep.witness_list(), 'http://w0', NULL, NULL, NULL, '', false)`, enrolled)
+		p.exec(`SELECT lockstep.enrol($1, 'w0', '', '', '1 s', '1 min', lockstep.witness_list(), 'http://w0', NULL, NULL, NULL, '', NULL, false)`, enrolled)
 		p.successor(0)
 		p.wantHeldUp(writer, r, 6)
 	},

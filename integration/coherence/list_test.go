@@ -96,6 +96,25 @@ func TestWitnessBringsATakeoverThatTheCopyHasLost(t *testing.T) {
 	p.witnesses[0].confirm()
 }
 
+// 1. A successor takes a URL from a process that is cut off. 2. A failover loses that.
+// 3. The former holder comes back, while its successor still vouches in the old epoch.
+func TestOtherReplicasBringATakeoverThatTheCopyHasLost(t *testing.T) {
+	p := newPanel(newFleet(t), 0)
+	p.exec(`CREATE TABLE before AS TABLE lockstep.witness`)
+	p.witnesses[0].link.Cut()
+	successor := p.successor(0)
+	p.route("", 0, successor.Handler())
+	p.witnesses[1].awaitWitness(0, fanout.WitnessSettling)
+	r := p.reader()
+	p.cut(r, successor, p.witnesses[1], p.witnesses[2])
+	p.exec(`DELETE FROM lockstep.witness; INSERT INTO lockstep.witness TABLE before; ` + newEpoch)
+	p.witnesses[0].link.Heal()
+	p.witnesses[0].awaitNewEpoch()
+	p.witnesses[1].link.Heal()
+	p.witnesses[1].awaitNewEpoch()
+	p.wantHeldUp(p.witnesses[1], r, 4)
+}
+
 func TestReplacedWitnessReturnsWhenItsSuccessorHasLeft(t *testing.T) {
 	p := newPanel(newFleet(t), 0)
 	holder := func(id string) {

@@ -62,7 +62,7 @@ func TestReplicaJoinsDuringAWrite(t *testing.T) {
 func TestReplicaThatHasYetToReportIsAwaited(t *testing.T) {
 	f := newFleet(t)
 	writer := f.direct(steady)
-	f.exec(`SELECT lockstep.enrol(1, 'joining', '', '', '10 min', '1 min', '', NULL, NULL, NULL, NULL, '', true)`)
+	f.exec(`SELECT lockstep.enrol(1, 'joining', '', '', '10 min', '1 min', '', NULL, NULL, NULL, NULL, '', NULL, true)`)
 	writer.wantUnconfirmed()
 }
 

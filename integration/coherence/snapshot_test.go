@@ -91,11 +91,13 @@ func TestCatchUpWaitsForNoPeer(t *testing.T) {
 func TestPreparedTransactionCommitsAndIsSeen(t *testing.T) {
 	t.Parallel()
 	f := fleetAt(t, pgtest.Start(t, pgtest.Setting("max_prepared_transactions", "5")).Database(t))
+	f.exec(`CREATE PROCEDURE check_now() LANGUAGE plpgsql AS $$ BEGIN SET CONSTRAINTS ALL IMMEDIATE; END $$`)
 	r, tap := f.direct(steady), f.tap()
 	for i, statements := range [][]string{
 		{`UPDATE keys SET value = '0'`},
 		{`SET CONSTRAINTS ALL IMMEDIATE`, `UPDATE keys SET value = '1'`},
 		{`UPDATE keys SET value = '2'`, `SET CONSTRAINTS ALL IMMEDIATE`},
+		{`UPDATE keys SET value = '3'`, `CALL check_now()`},
 	} {
 		r.warm("a")
 		tx := pgtest.Begin(t, f.db, append(statements, `PREPARE TRANSACTION 'two-phase'`)...)

@@ -17,7 +17,7 @@ CREATE INDEX log_xid ON lockstep.log (xid);
 -- A database that publishes all its tables refuses to delete from one without this.
 ALTER TABLE lockstep.log REPLICA IDENTITY FULL;
 
--- One row for each run of a replica. Unlogged, so a heartbeat waits for no disk;
+-- One row for each run of a replica. Unlogged, so acknowledging waits for no disk;
 -- whatever empties the table also ends the epoch.
 CREATE UNLOGGED TABLE lockstep.roster (
     instance   bigint      PRIMARY KEY,

@@ -23,7 +23,8 @@ DROP FUNCTION IF EXISTS
     lockstep.join_roster, lockstep.heartbeat, lockstep.enrol, lockstep.renew, lockstep.arrive, lockstep.claim_url,
     lockstep.bar_earlier_release, lockstep.admit_earlier_release, lockstep.outwait_deleted_replica, lockstep.span,
     lockstep.debts, lockstep.wait_for, lockstep.refused, lockstep.hush, lockstep.hush_left,
-    lockstep.flushed_instead, lockstep.define_watch, lockstep.triggers, lockstep.coverage, lockstep.shape, lockstep.survey,
+    lockstep.flushed_instead, lockstep.define_watch, lockstep.triggers, lockstep.coverage,
+    lockstep.cover, lockstep.settle_triggers, lockstep.shape, lockstep.survey,
     lockstep.record_watches, lockstep.check_watches, lockstep.review_watches
 CASCADE;
 DROP VIEW IF EXISTS lockstep.current_epoch;

@@ -7,7 +7,9 @@ ALTER TABLE lockstep.watched
     ADD types        oid[]   NOT NULL DEFAULT '{}',   -- the users' types that the columns are made of
     ADD row_security boolean NOT NULL DEFAULT false;
 CREATE INDEX watched_lost ON lockstep.watched (id) WHERE problem IS NOT NULL;
-UPDATE lockstep.watched SET fingerprint = 0 WHERE true; -- so that each is surveyed again
+DELETE FROM lockstep.watched -- A table that has been dropped has no triggers to read templates from.
+WHERE NOT EXISTS (SELECT FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace WHERE (nspname, relname) = (schema_name, table_name));
+UPDATE lockstep.watched SET fingerprint = -1 WHERE true; -- so that each is surveyed again
 
 -- Earlier formats kept only the expression that a list of templates was compiled to:
 --

@@ -96,12 +96,13 @@ BEGIN
             USING ERRCODE = 'invalid_transaction_state', HINT = 'BEGIN ISOLATION LEVEL READ COMMITTED; CALL lockstep.confirm(); COMMIT;';
     END IF;
 
+    SELECT pg_current_snapshot(), pg_current_wal_insert_lsn() INTO target, wal;
+
     -- 1. List the leaseholders. Beginning an epoch and flushing after DDL both take a commit,
     --    so they are left to the nodes' heartbeats. If none comes, every lease runs out.
     LOOP
         SELECT ARRAY(SELECT h FROM lockstep.leaseholders(e) h), EXISTS (SELECT FROM lockstep.changed_watches()) INTO holders, unseen
         FROM lockstep.current_epoch e;
-        SELECT pg_current_snapshot(), pg_current_wal_insert_lsn() INTO target, wal;
         EXIT WHEN NOT unseen;
         longest := coalesce(longest, CASE WHEN holders IS NULL
             THEN (SELECT max(lockstep.micros(greatest(lease, grace))) FROM lockstep.longest_lease)
@@ -130,7 +131,6 @@ BEGIN
     END LOOP;
 
     -- 3. See that the change is durable. A running node makes it so within a commit's time.
-    --    Without one, this transaction writes a record of its own, and its commit does that.
     waited := 0;
     slowest := 'the change to become durable';
     WHILE NOT lockstep.is_durable(wal) AND NOT EXISTS (
@@ -138,10 +138,19 @@ BEGIN
         WHERE r.epoch = (SELECT token FROM lockstep.current_epoch) AND r.durable IS NOT NULL
           AND NOT EXISTS (SELECT FROM lockstep.log_since(r.durable) WHERE pg_visible_in_snapshot(xid, target) OFFSET 0)
     ) LOOP
-        IF waited > 2e6 OR NOT EXISTS (SELECT FROM lockstep.roster WHERE NOT departed AND expires_at > clock_timestamp()) THEN
+        IF current_setting('synchronous_standby_names') = '' THEN
+            -- Otherwise the WAL writer does, once the last page is full.
+            IF waited > 5e4 AND pg_current_wal_insert_lsn() - wal < current_setting('wal_block_size')::int THEN
+                PERFORM pg_logical_emit_message(false, 'lockstep', repeat(' ', current_setting('wal_block_size')::int));
+            END IF;
+        ELSIF NOT EXISTS (SELECT FROM lockstep.roster WHERE epoch = (SELECT token FROM lockstep.current_epoch) AND grace_left > '0') THEN
+            -- Only a commit can wait for a standby, and with no node that has to be the caller's.
             PERFORM lockstep.commit_durably(), pg_logical_emit_message(true, 'lockstep', ''),
                     set_config('lockstep.confirming', pg_current_xact_id()::text, true);
             EXIT;
+        ELSIF waited > (SELECT greatest(lockstep.micros(max(lease)), 2e6) FROM lockstep.longest_lease) THEN
+            RAISE EXCEPTION 'lockstep.confirm: the change is committed but unconfirmed: no replica has seen it reach the synchronous standby'
+                USING ERRCODE = 'object_not_in_prerequisite_state';
         END IF;
         waited := waited + lockstep.pause(least(waited / 8 + 1, 25000));
     END LOOP;

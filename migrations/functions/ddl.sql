@@ -31,7 +31,7 @@ LANGUAGE sql STABLE AS $$
         UNION ALL SELECT xmin::text, inhrelid FROM pg_inherits WHERE inhparent = ANY (w.members)
         UNION ALL SELECT xmin::text, inhparent FROM pg_inherits WHERE inhrelid = w.members[1]
         UNION ALL SELECT concat(xmin, tgenabled, tgfoid), oid FROM pg_trigger
-                  WHERE tgrelid = ANY (w.members) AND tgname >= 'lockstep_' AND tgname < 'lockstep`'
+                  WHERE tgrelid = ANY (w.members) AND tgname >= 'lockstep_' AND tgname < 'lockstep`' -- a prefix, as the index can find it
                     AND (tgfoid = w.fn AND tgtype & 28 <> 0 OR tgname = w.marker)
         UNION ALL SELECT concat(xmin, attname), atttypid FROM pg_attribute WHERE attrelid = w.members[1] AND attnum > 0
         UNION ALL SELECT xmin::text, oid FROM pg_policy WHERE polrelid = w.members[1]
@@ -60,19 +60,21 @@ DECLARE
                      WHERE nspname = w.schema_name AND relname = w.table_name);
 BEGIN
     w.fn := (SELECT fn FROM lockstep.triggers() WHERE rel = tbl AND name = w.marker);
-    w.templates := coalesce(lockstep.templates_of(w.fn), w.templates);
+    w.templates := nullif(lockstep.merge_templates(w.templates, lockstep.templates_of(w.fn)), '{}');
     w.classes := lockstep.classes_of(w.templates);
     w.members := ARRAY(SELECT rel FROM lockstep.family(tbl) ORDER BY depth);
     w.types := lockstep.types_of(tbl);
     w.row_security := EXISTS (SELECT FROM pg_class WHERE oid = tbl AND relrowsecurity);
     w.fingerprint := (SELECT fingerprint FROM lockstep.fingerprint(w));
-    SELECT format('the watch on %s is lost: %s', tbl, cause) INTO w.problem
-    FROM lockstep.family(tbl) f, lockstep.coverage(rel, w.fn) c, LATERAL (SELECT CASE
+    SELECT format('the watch on %s is lost: %s', tbl, cause) || coalesce(
+        '. As its owner, run: ' || lockstep.watch_call(substring(w.marker, '^lockstep_(?:(\w+)_)?truncate$'), tbl, w.templates), '') INTO w.problem
+    FROM lockstep.family(tbl) f, lockstep.trigger_status(rel, w.fn) c, LATERAL (SELECT CASE
         WHEN w.fn IS NULL THEN 'it has no triggers, as after a swap or a restore'
+        WHEN NOT w.templates <@ lockstep.templates_of(w.fn) THEN 'its triggers are for other templates, as after a swap'
         WHEN f.kind = 'f' THEN rel || ' is a foreign table'
         WHEN c.disabled THEN 'a trigger on ' || rel || ' is disabled'
         WHEN NOT c.origin THEN rel || ' lacks a trigger'
-        WHEN NOT c.replica THEN rel || ' lacks a trigger for replicated writes'
+        WHEN NOT c.replica THEN rel || ' lacks the trigger for subscriptions and session_replication_role = replica'
         WHEN EXISTS (SELECT FROM lockstep.columns_of(w.templates) JOIN pg_attribute ON attname = name
                      WHERE attrelid = rel AND attgenerated = 'v') THEN 'a template names a virtual generated column'
     END) found(cause)
@@ -106,8 +108,8 @@ BEGIN
     RETURN QUERY SELECT w.* FROM lockstep.watched w, lockstep.fingerprint(w) f WHERE w.fingerprint <> f.fingerprint;
 END $$;
 
--- It is not immutable. Saying so has Postgres call it once for each plan, by which
--- a node learns that DDL has made it plan again.
+-- Returns a new value for each plan of the calling statement, by which a node learns that DDL
+-- has made Postgres plan again. It is declared immutable only so that the planner calls it.
 CREATE OR REPLACE FUNCTION lockstep.plan_id() RETURNS text
 LANGUAGE plpgsql IMMUTABLE AS $$
 BEGIN
@@ -130,6 +132,9 @@ BEGIN
         SET (fn, members, fingerprint, problem, templates, classes, types, row_security)
           = (w.fn, w.members, w.fingerprint, w.problem, w.templates, w.classes, w.types, w.row_security)
         WHERE id IN (SELECT id FROM lockstep.watched WHERE id = w.id FOR UPDATE SKIP LOCKED);
+        IF FOUND AND w.fn IS NOT NULL THEN -- A partitioned table's owner, who may be new, attaches the function to each new partition.
+            PERFORM lockstep.let_attach(w.fn, pg_get_userbyid(relowner)) FROM pg_class WHERE oid = ANY (w.members) AND relkind = 'p';
+        END IF;
     END LOOP;
     IF FOUND THEN
         PERFORM lockstep.list_watches(); -- A table may have a new name.
@@ -150,25 +155,19 @@ BEGIN
     FOR w IN
         SELECT t.* FROM lockstep.triggers() t WHERE is_marker AND (
             SELECT bool_or(NOT (c.origin AND c.replica)) AND NOT bool_or(c.disabled)
-            FROM lockstep.family(t.rel) f, lockstep.coverage(f.rel, t.fn) c)
+            FROM lockstep.family(t.rel) f, lockstep.trigger_status(f.rel, t.fn) c)
     LOOP
         BEGIN
-            PERFORM lockstep.cover(w.rel, w.name, w.fn);
+            PERFORM lockstep.install_triggers(w.rel, w.name, w.fn);
         EXCEPTION WHEN insufficient_privilege OR lock_not_available OR wrong_object_type OR undefined_table THEN
         END;
     END LOOP;
     PERFORM lockstep.list_watches();
 END $$;
 
--- The same with the rights of this schema's owner. Whoever owns a partitioned table
--- attaches the trigger function to each new partition, and so gets that right too.
+-- Calls mend_own_watches with the rights of this schema's owner, for that role's tables.
 CREATE OR REPLACE FUNCTION lockstep.mend_watches() RETURNS void
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
-BEGIN
-    PERFORM lockstep.let_attach(t.fn, pg_get_userbyid(f.owner))
-    FROM lockstep.triggers() t, lockstep.family(t.rel) f WHERE is_marker AND f.kind = 'p';
-    PERFORM lockstep.mend_own_watches();
-END $$;
+LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$ SELECT lockstep.mend_own_watches() $$;
 
 GRANT EXECUTE ON FUNCTION
     lockstep.type_fingerprint, lockstep.list_watches, lockstep.changed_watches, lockstep.plan_id, lockstep.review_watches,

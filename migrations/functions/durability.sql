@@ -31,14 +31,14 @@ BEGIN
 END $$;
 
 -- Logs a row by which the caller's transaction can be found in a later history. A
--- transaction id alone will not do, since another history uses it again. It returns
--- no row for a transaction that has written nothing.
-CREATE OR REPLACE FUNCTION lockstep.note_write() RETURNS TABLE (epoch text, xid xid8, logged_at bigint)
+-- transaction id alone will not do, since another history uses it again. A transaction
+-- that has written nothing gets only its epoch, which is empty if there is none.
+CREATE OR REPLACE FUNCTION lockstep.note_write(OUT epoch text, OUT xid xid8, OUT logged_at bigint)
 LANGUAGE plpgsql AS $$
 BEGIN
+    SELECT coalesce((SELECT token::text FROM lockstep.current_epoch), ''), '0', 0 INTO epoch, xid, logged_at;
     IF pg_catalog.pg_current_xact_id_if_assigned() IS NOT NULL THEN
-        RETURN QUERY INSERT INTO lockstep.log AS l (tag) VALUES ('')
-        RETURNING coalesce((SELECT token::text FROM lockstep.current_epoch), ''), l.xid, lockstep.micros(l.logged_at);
+        INSERT INTO lockstep.log AS l (tag) VALUES ('') RETURNING l.xid, lockstep.micros(l.logged_at) INTO xid, logged_at;
     END IF;
 END $$;
 

@@ -24,7 +24,8 @@ WHERE only_row AND server_started = pg_postmaster_start_time() AND storage = loc
             OR row_security_active('lockstep.hold'::regclass) OR row_security_active('lockstep.watched'::regclass))
        OR lockstep.refuse_row_security());
 
--- The first epoch begins with the installation, so that no copy of the database can pass for it.
+-- Only the first epoch has no hold. It is tied to the files of the installation, so
+-- any copy of the database begins another.
 UPDATE lockstep.epoch SET storage = lockstep.storage() WHERE storage = '';
 
 -- Makes confirmations wait for replicas that the roster does not show: for a lease,

@@ -22,8 +22,8 @@ BEGIN
         RETURN;
     ELSIF current_setting('max_prepared_transactions') = '0' THEN
         NOTIFY lockstep;
-    ELSE
-        PERFORM lockstep.defer_notification();
+    ELSIF current_setting('session_replication_role') <> 'replica' THEN -- A subscription may not defer a trigger.
+        INSERT INTO lockstep.deferred_notification DEFAULT VALUES; -- for notify_at_commit
     END IF;
 END $$;
 
@@ -73,7 +73,7 @@ BEGIN
     DELETE FROM lockstep.watermark_candidate WHERE epoch <> e.token OR taken_at <= ripe.taken_at;
     DELETE FROM lockstep.deferred_notification WHERE true;
 
-    -- A visible row from a transaction that has yet to begin came with a dump.
+    -- The second part is for rows that a dump brought from another cluster, with ids that this one has yet to reach.
     DELETE FROM lockstep.log WHERE ctid = ANY (ARRAY(
         SELECT ctid FROM lockstep.log
         WHERE xid < pg_snapshot_xmax(e.watermark) AND pg_visible_in_snapshot(xid, e.watermark)

@@ -36,19 +36,16 @@ END $$;
 -- Postgres refuses to prepare a transaction that has sent NOTIFY. So on a server that
 -- allows two-phase commit, a writer notifies only when it is seen to end otherwise.
 -- Nodes find a prepared transaction's rows at their next heartbeat or confirmation.
-CREATE OR REPLACE FUNCTION lockstep.defer_notification() RETURNS void
-LANGUAGE plpgsql AS $$
-BEGIN
-    PERFORM set_config('lockstep.deferring', 'on', true);
-    INSERT INTO lockstep.deferred_notification DEFAULT VALUES;
-    PERFORM set_config('lockstep.deferring', 'off', true);
-END $$;
-
--- SET CONSTRAINTS fires the trigger early, when the transaction's end is not known yet.
+--
+-- SET CONSTRAINTS fires the trigger early, when the transaction's end is not known yet. It
+-- then runs in that statement, or below another function.
 CREATE OR REPLACE FUNCTION lockstep.notify_at_commit() RETURNS trigger
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    call_stack text;
 BEGIN
-    IF current_setting('lockstep.deferring', true) <> 'on' AND current_query() !~* '\mprepare\M.*\mtransaction\M|\mconstraints\M' THEN
+    GET DIAGNOSTICS call_stack = PG_CONTEXT;
+    IF strpos(call_stack, E'\n') = 0 AND current_query() !~* '\mprepare\M.*\mtransaction\M|\mconstraints\M' THEN
         NOTIFY lockstep;
     END IF;
     RETURN NULL;
@@ -57,7 +54,5 @@ END $$;
 DROP TRIGGER IF EXISTS notify_at_commit ON lockstep.deferred_notification;
 CREATE CONSTRAINT TRIGGER notify_at_commit AFTER INSERT ON lockstep.deferred_notification
     DEFERRABLE INITIALLY DEFERRED FOR EACH ROW EXECUTE FUNCTION lockstep.notify_at_commit();
-ALTER TABLE lockstep.deferred_notification ENABLE ALWAYS TRIGGER notify_at_commit;
 
-REVOKE ALL ON FUNCTION lockstep.defer_notification FROM PUBLIC;
 GRANT EXECUTE ON FUNCTION lockstep.coalescing_left, lockstep.start_coalescing TO PUBLIC;

@@ -19,8 +19,8 @@ END $$;
 -- Takes in what a replica knew of the epoch that it comes from, since this may be a
 -- copy that is older than those leases and that list. The hold starts again at the
 -- first such arrival: a copy's epoch may have begun while the original still served.
-CREATE OR REPLACE FUNCTION lockstep.arrive(in_epoch uuid, old_epoch uuid, old_lease interval, old_grace interval, old_list text)
-RETURNS void
+CREATE OR REPLACE FUNCTION lockstep.arrive(
+    in_epoch uuid, old_epoch uuid, old_lease interval, old_grace interval, old_list text, old_terms bigint[]) RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
     longer boolean;
@@ -39,14 +39,23 @@ BEGIN
         UPDATE lockstep.witness SET quiet_left = greatest(quiet_left, (SELECT grace_left FROM lockstep.hold WHERE epoch = in_epoch))
         WHERE true;
     END IF;
+
+    -- A URL whose latest takeover this history lacks has an unknown holder. Only the process of
+    -- that term can take it again without a quiet, and no floor that it has here counts.
+    WITH forgotten AS (
+        UPDATE lockstep.witness w SET holder = 0, term = known.term - 1
+        FROM unnest(string_to_array(old_list, ' '), old_terms) known(url, term)
+        WHERE w.url = known.url AND w.term < known.term AND (w.holder, w.term) IS DISTINCT FROM (0, known.term - 1) RETURNING w.url)
+    UPDATE lockstep.roster SET term = NULL, floor = NULL WHERE url IN (SELECT url FROM forgotten);
 END $$;
 
 -- Gives a replica a row with a lease and no grace, and returns the epoch. The replica
--- says which epoch it comes from, if any, and the longest lease, the longest grace and
--- the list of witnesses that were in use there.
+-- says which epoch it comes from, if any, and the longest lease, the longest grace,
+-- the list of witnesses and their terms that were in use there.
 CREATE OR REPLACE FUNCTION lockstep.enrol(
     my_instance bigint, my_id text, my_address text, my_version text, my_lease interval, my_retention interval,
-    my_list text, my_url text, old_epoch uuid, old_lease interval, old_grace interval, old_list text, is_starting boolean)
+    my_list text, my_url text, old_epoch uuid, old_lease interval, old_grace interval, old_list text, old_terms bigint[],
+    is_starting boolean)
 RETURNS text
 LANGUAGE plpgsql SET lock_timeout = '750ms' AS $$
 DECLARE
@@ -61,7 +70,7 @@ BEGIN
     UPDATE lockstep.longest_lease SET lease = greatest(lease, my_lease) WHERE only_row;
 
     IF old_epoch <> e.token THEN
-        PERFORM lockstep.arrive(e.token, old_epoch, old_lease, old_grace, old_list);
+        PERFORM lockstep.arrive(e.token, old_epoch, old_lease, old_grace, old_list, old_terms);
     ELSIF is_starting AND NOT EXISTS (
         SELECT FROM lockstep.roster WHERE epoch = e.token AND NOT departed AND expires_at > clock_timestamp()
     ) THEN
@@ -86,13 +95,13 @@ END $$;
 -- A database that lacks the replica's last durable beat has been rolled back together with
 -- its memory, as by a virtual machine's snapshot. Nothing else shows that, so the epoch ends here.
 --
--- keys, held and quiet follow the order of the list, and are NULL unless the replica has
+-- keys, terms, held and quiet follow the order of the list, and are NULL unless the replica has
 -- a grace. Times in a bigint are microseconds.
 CREATE OR REPLACE FUNCTION lockstep.renew(
     my_instance bigint, my_epoch uuid, my_beat bigint, my_durable_beat bigint, my_cursor pg_snapshot, my_health text,
     my_grace interval, my_term bigint, my_quiet interval, my_floor timestamptz)
 RETURNS TABLE (longest_lease interval, longest_grace interval, fleet_list text, obstacle text,
-               expiry bigint, held_term bigint, heard bigint, keys bytea[], held boolean[], quiet bigint[])
+               expiry bigint, held_term bigint, heard bigint, keys bytea[], terms bigint[], held boolean[], quiet bigint[])
 LANGUAGE plpgsql SET lock_timeout = '750ms' SET row_security = off AS $$
 DECLARE
     me lockstep.roster;
@@ -134,9 +143,9 @@ BEGIN
     SELECT lease, grace, lockstep.witness_list(), lockstep.micros(me.expires_at), me.term, lockstep.micros(greatest(clock_timestamp(), me.floor))
     INTO longest_lease, longest_grace, fleet_list, expiry, held_term, heard FROM lockstep.longest_lease;
     IF me.grace IS NOT NULL THEN
-        SELECT array_agg(w.key ORDER BY w.url), array_agg(coalesce(r.lease_left > '0', false) ORDER BY w.url),
+        SELECT array_agg(w.key ORDER BY w.url), array_agg(w.term ORDER BY w.url), array_agg(coalesce(r.lease_left > '0', false) ORDER BY w.url),
                array_agg(lockstep.micros(w.quiet_left) ORDER BY w.url)
-        INTO keys, held, quiet
+        INTO keys, terms, held, quiet
         FROM lockstep.witness w LEFT JOIN lockstep.roster r ON r.instance = w.holder AND r.epoch = my_epoch;
     END IF;
     RETURN NEXT;

@@ -119,12 +119,12 @@ BEGIN
                 ELSIF TG_OP = 'DELETE' THEN
                     "{tags}" := ARRAY(SELECT DISTINCT %1$s FROM old_rows LIMIT 10001);
                 ELSIF TG_NAME LIKE '%%truncate' AND current_setting('transaction_isolation') = 'read committed' THEN
-                    PERFORM lockstep.review_watches(); -- or the new file would cause a second flush
+                    PERFORM lockstep.review_watches(); -- TRUNCATE changes the fingerprint, and a node would flush again for that
                 END IF;
             EXCEPTION WHEN undefined_column OR undefined_function THEN
                 RAISE WARNING 'lockstep: flushing all tags of the watch on %%.%%, because it is out of date: %%',
                     TG_TABLE_SCHEMA, TG_TABLE_NAME, SQLERRM
-                    USING HINT = 'Call lockstep.watch again with the current column names.';
+                    USING HINT = 'Call lockstep.watch again with the current column names, after lockstep.unwatch if a template is obsolete.';
             END;
             PERFORM lockstep.invalidate(VARIADIC CASE WHEN cardinality("{tags}") > 10000 THEN "{classes}" ELSE "{tags}" END);
             RETURN NULL;

@@ -25,14 +25,14 @@ LANGUAGE sql STABLE ROWS 10 AS $$
     WHERE depth = 0 OR relpersistence <> 't' GROUP BY oid, relkind, relowner
 $$;
 
--- How a function's triggers cover a table's own rows:
+-- Which writes to a table's own rows call a trigger function:
 --
 --   alone       the table has no parent or child
 --   statements  there are statement triggers for insert, update and delete, enabled or not
 --   origin      the function is called for every write of an ordinary session
 --   replica     and for every write under session_replication_role = replica
 --   disabled    somebody has disabled one of the triggers
-CREATE OR REPLACE FUNCTION lockstep.coverage(
+CREATE OR REPLACE FUNCTION lockstep.trigger_status(
     rel oid, fn oid, OUT alone boolean, OUT statements boolean, OUT origin boolean, OUT replica boolean, OUT disabled boolean)
 LANGUAGE sql STABLE AS $$
     SELECT alone, coalesce(bit_or(tgtype & 28) FILTER (WHERE tgtype & 1 = 0), 0) = 28,
@@ -47,7 +47,7 @@ $$;
 
 -- Creates and enables the triggers that a watch lacks, parents first. It locks only the
 -- tables that it changes.
-CREATE OR REPLACE FUNCTION lockstep.cover(tbl regclass, marker name, fn oid) RETURNS void
+CREATE OR REPLACE FUNCTION lockstep.install_triggers(tbl regclass, marker name, fn oid) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     create_trigger constant text := 'CREATE OR REPLACE TRIGGER %I AFTER %s ON %s %s EXECUTE FUNCTION ' || fn::regprocedure;
@@ -61,7 +61,7 @@ BEGIN
             RAISE EXCEPTION 'lockstep.watch: % includes the foreign table %, whose writes no trigger sees', tbl, member.rel
                 USING ERRCODE = 'wrong_object_type';
         END IF;
-        has := lockstep.coverage(member.rel, fn);
+        has := lockstep.trigger_status(member.rel, fn);
         IF has.alone AND NOT has.statements AND NOT has.origin THEN
             EXECUTE format(create_trigger, stem || 'insert', 'INSERT', member.rel, 'REFERENCING NEW TABLE new_rows');
             EXECUTE format(create_trigger, stem || 'update', 'UPDATE', member.rel, 'REFERENCING OLD TABLE old_rows NEW TABLE new_rows');
@@ -82,7 +82,7 @@ BEGIN
         FOR t IN
             SELECT x.name, wanted FROM lockstep.triggers() x, LATERAL (SELECT CASE
                 WHEN x.for_rows AND has.alone AND has.statements THEN 'R' WHEN x.for_rows OR x.for_truncation THEN 'A' ELSE 'O' END) w(wanted)
-            WHERE x.rel = member.rel AND x.fn = cover.fn AND x.mode::text <> wanted
+            WHERE x.rel = member.rel AND x.fn = install_triggers.fn AND x.mode::text <> wanted
         LOOP
             EXECUTE format('ALTER TABLE ONLY %s ENABLE %s TRIGGER %I',
                            member.rel, CASE t.wanted WHEN 'R' THEN 'REPLICA' WHEN 'A' THEN 'ALWAYS' END, t.name);
@@ -92,7 +92,7 @@ END $$;
 
 -- After one watch has changed, drops the triggers that no watch needs, where the
 -- caller may, and makes up for any that other watches were sharing.
-CREATE OR REPLACE FUNCTION lockstep.settle_triggers(tbl regclass) RETURNS void
+CREATE OR REPLACE FUNCTION lockstep.drop_spare_triggers(tbl regclass) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     t record;
@@ -104,7 +104,7 @@ BEGIN
     LOOP
         EXECUTE format('DROP TRIGGER %I ON %s', t.name, t.rel);
     END LOOP;
-    PERFORM lockstep.cover(rel, name, fn) FROM lockstep.family(tbl) JOIN lockstep.triggers() USING (rel) WHERE is_marker;
+    PERFORM lockstep.install_triggers(rel, name, fn) FROM lockstep.family(tbl) JOIN lockstep.triggers() USING (rel) WHERE is_marker;
 END $$;
 
 CREATE OR REPLACE FUNCTION lockstep.marker(watch_name text) RETURNS name
@@ -129,6 +129,12 @@ LANGUAGE sql IMMUTABLE AS $$
     SELECT CASE WHEN merged @> earlier AND merged <@ earlier THEN earlier ELSE merged END
     FROM (SELECT ARRAY(SELECT t FROM unnest(earlier) t WHERE split_part(t, '{', 1) NOT IN (SELECT split_part(a, '{', 1) FROM unnest(added) a))
                  || added) m(merged)
+$$;
+
+-- The statement that makes a watch, for messages. It is NULL without templates.
+CREATE OR REPLACE FUNCTION lockstep.watch_call(watch_name text, tbl regclass, templates text[]) RETURNS text
+LANGUAGE sql STABLE AS $$
+    SELECT format('SELECT lockstep.watch_as(%L, %L, ', coalesce(watch_name, ''), tbl) || string_agg(quote_literal(t), ', ') || ')' FROM unnest(templates) t
 $$;
 
 -- When the watch is as it should be, this needs no right and takes no lock.
@@ -163,15 +169,16 @@ BEGIN
 
     FOR locked IN 0 .. 1 LOOP -- The second look is under the lock, and so sees what another caller has added.
         compiled := (SELECT fn FROM lockstep.triggers() WHERE rel = tbl AND name = its_marker);
-        wanted := lockstep.merge_templates(coalesce(lockstep.templates_of(compiled), (
+        wanted := lockstep.merge_templates(lockstep.merge_templates((
             SELECT w.templates FROM lockstep.watched w, pg_class c JOIN pg_namespace n ON n.oid = relnamespace
-            WHERE c.oid = tbl AND (schema_name, table_name, marker) = (nspname, relname, its_marker) LIMIT 1)), templates);
-        EXIT WHEN wanted = lockstep.templates_of(compiled) AND NOT EXISTS (
-            SELECT FROM lockstep.family(tbl) f, lockstep.coverage(rel, compiled) c WHERE NOT (c.origin AND c.replica) OR c.disabled OR f.kind = 'f');
+            WHERE c.oid = tbl AND (schema_name, table_name, marker) = (nspname, relname, its_marker) LIMIT 1
+        ), lockstep.templates_of(compiled)), templates);
+        EXIT WHEN wanted <@ lockstep.templates_of(compiled) AND NOT EXISTS (
+            SELECT FROM lockstep.family(tbl) f, lockstep.trigger_status(rel, compiled) c WHERE NOT (c.origin AND c.replica) OR c.disabled OR f.kind = 'f');
         IF locked = 0 THEN
             IF EXISTS (SELECT FROM lockstep.family(tbl) WHERE NOT pg_has_role(owner, 'USAGE')) THEN
-                RAISE EXCEPTION 'lockstep.watch: permission denied: only the owner of % can set up its triggers. As that role, run: SELECT lockstep.watch_as(%, %, %)',
-                    tbl, quote_literal(watch_name), quote_literal(tbl), (SELECT string_agg(quote_literal(x), ', ') FROM unnest(templates) x)
+                RAISE EXCEPTION 'lockstep.watch: permission denied: only the owner of % can set up its triggers. As that role, run: %',
+                    tbl, lockstep.watch_call(watch_name, tbl, templates)
                     USING ERRCODE = 'insufficient_privilege';
             END IF;
             PERFORM pg_advisory_xact_lock(hashtextextended('lockstep.watch', tbl::oid::bigint));
@@ -180,8 +187,8 @@ BEGIN
         -- The owners get the right to attach the function, since whoever adds a partition does that.
         SELECT max(lockstep.compile_watch(wanted, pg_get_userbyid(owner))::oid) INTO compiled
         FROM (SELECT DISTINCT owner FROM lockstep.family(tbl)) owners;
-        PERFORM lockstep.cover(tbl, its_marker, compiled);
-        PERFORM lockstep.settle_triggers(tbl);
+        PERFORM lockstep.install_triggers(tbl, its_marker, compiled);
+        PERFORM lockstep.drop_spare_triggers(tbl);
     END LOOP;
     PERFORM lockstep.list_watches();
 END $$;
@@ -210,7 +217,7 @@ BEGIN
     IF EXISTS (SELECT FROM lockstep.triggers() WHERE rel = tbl AND name = marker) THEN
         EXECUTE format('DROP TRIGGER %I ON %s', marker, tbl);
     END IF;
-    PERFORM lockstep.settle_triggers(tbl);
+    PERFORM lockstep.drop_spare_triggers(tbl);
     PERFORM lockstep.unlist_watch(tbl, marker);
 END $$;
 
@@ -221,7 +228,7 @@ CREATE OR REPLACE FUNCTION lockstep.unwatch(tbl regclass) RETURNS void
 LANGUAGE sql AS $$ SELECT lockstep.unwatch_as('', tbl) $$;
 
 GRANT EXECUTE ON FUNCTION
-    lockstep.triggers, lockstep.family, lockstep.coverage, lockstep.cover, lockstep.settle_triggers, lockstep.marker,
-    lockstep.columns_of, lockstep.merge_templates, lockstep.watch_as, lockstep.unlist_watch, lockstep.unwatch_as,
+    lockstep.triggers, lockstep.family, lockstep.trigger_status, lockstep.install_triggers, lockstep.drop_spare_triggers, lockstep.marker,
+    lockstep.columns_of, lockstep.merge_templates, lockstep.watch_call, lockstep.watch_as, lockstep.unlist_watch, lockstep.unwatch_as,
     lockstep.watch, lockstep.unwatch
 TO PUBLIC;

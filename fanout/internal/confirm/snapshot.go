@@ -16,14 +16,14 @@ import (
 // ErrEpochChanged is for a statement that found another epoch than the node has joined.
 var ErrEpochChanged = errors.New("the database began a new epoch")
 
-// A Member is a node as the roster knows it, and its connection.
-type Member struct {
+// A Node is a node as the roster knows it, and its connection.
+type Node struct {
 	Conn     *session.Conn
 	Instance int64
 	Epoch    string
 }
 
-// A snapshot is a moment at which all DDL had been flushed for.
+// A snapshot is a state of the database in which the log tells of every change, DDL included.
 type snapshot struct {
 	cursor  backstop.Cursor
 	takenAt time.Time // when the reply came
@@ -35,67 +35,69 @@ type snapshot struct {
 type leaseholder struct {
 	text string
 	id   string
-	own  bool
+	own  bool          // it is this node, with a lease, and so is passed only by acknowledging
 	wait time.Duration // from the snapshot
 }
 
 // snapshotSQL returns a row for each leaseholder, or one empty row, unless there is no
 // epoch. With $3 false it leaves out all but the node itself. Each row also has the
-// version of the catalog and, unless that is $2, whether a watched table has changed.
+// signature of the catalog and, unless that is $2, whether a watched table has changed.
 const snapshotSQL = `
 	SELECT e.token::text, pg_current_snapshot()::text, lockstep.is_durable(pg_current_wal_insert_lsn()),
-	       coalesce(h::text, ''), coalesce(h.id, ''), coalesce(w.wait, 0) * 1000, h.instance IS NOT DISTINCT FROM $1,
-	       version, version <> $2 AND EXISTS (SELECT FROM lockstep.changed_watches())
+	       coalesce(h::text, ''), coalesce(h.id, ''), coalesce(w.wait, 0) * 1000, coalesce(h.instance = $1 AND h.lease_left > 0, false),
+	       signature, signature <> $2 AND EXISTS (SELECT FROM lockstep.changed_watches())
 	FROM (SELECT concat_ws(' ', lockstep.plan_id(), sum(fingerprint), (
-	          SELECT sum(t.fingerprint) FROM lockstep.watched x, lockstep.type_fingerprint(x) t WHERE x.types <> '{}' OR x.row_security))
-	      FROM lockstep.watched WHERE ARRAY[%s]::regclass[] IS NOT NULL OFFSET 0) catalog(version),
+	          SELECT sum(t.fingerprint) FROM lockstep.watched x, lockstep.type_fingerprint(x) t WHERE x.types <> '{}' OR x.row_security), (
+	          SELECT sum(c.oid::bigint) FROM lockstep.watched x JOIN pg_class c ON relname = x.table_name WHERE x.members = '{}'))
+	      FROM lockstep.watched WHERE ARRAY[%s]::regclass[] IS NOT NULL OFFSET 0) catalog(signature),
 	     lockstep.current_epoch e
 	     LEFT JOIN (lockstep.leaseholders(e) h CROSS JOIN lockstep.wait_for(h, e) w) ON $3 OR h.instance = $1`
 
 // A ddlDetector spares most snapshots the search of the catalog for DDL.
 //
 // The snapshot's statement names every watched table, so Postgres plans it again after
-// DDL on any of them, and lockstep.plan_id then returns a new value. The version that
-// the statement returns is made of that value, the list of watches, and the users' types.
-// A version is trusted in this order:
+// DDL on any of them, and lockstep.plan_id then returns a new value. The signature that
+// the statement returns is made of that value and of what no plan depends on: the list of
+// watches, the users' types, and tables that take the name of a watched table that is missing.
+// A signature is trusted in this order:
 //
-//  1. The statement returns the version, and the search finds no unseen change.
+//  1. The statement returns the signature, and the search finds no unseen change.
 //  2. The statement is then found to name every watched table.
-//  3. As long as the statement returns that version, there has been no DDL since 1.
+//  3. As long as the statement returns that signature, there has been no DDL since 1.
 //
-// Behind a pooler each statement is planned afresh, so no version comes twice, and
+// Behind a pooler each statement is planned afresh, so no signature comes twice, and
 // every snapshot searches.
 type ddlDetector struct {
 	sql     string
-	last    string // the version that the statement last returned
-	checked string // the version for which step 2 was last done
+	last    string // the signature that the statement last returned
+	checked string // the signature for which step 2 was last done
 	trusted string
 }
 
 // takeSnapshot lists the leaseholders as of now, or only the node itself. If a table
 // has changed where no trigger saw it, it first logs a flush of that table's tags.
-func (d *ddlDetector) takeSnapshot(ctx context.Context, m Member, everyone bool) (snapshot, []leaseholder, error) {
-	s, holders, changed, err := d.query(ctx, m, everyone)
+func (d *ddlDetector) takeSnapshot(ctx context.Context, n Node, everyone bool) (snapshot, []leaseholder, error) {
+	s, holders, changed, err := d.query(ctx, n, everyone)
 	if err != nil || !changed {
 		return s, holders, err
 	}
-	if err := m.Conn.Exec(ctx, `SELECT lockstep.review_watches()`); err != nil {
+	if err := n.Conn.Exec(ctx, `SELECT lockstep.review_watches()`); err != nil {
 		return s, nil, err
 	}
-	s, holders, _, err = d.query(ctx, m, everyone)
+	s, holders, _, err = d.query(ctx, n, everyone)
 	return s, holders, err
 }
 
-func (d *ddlDetector) query(ctx context.Context, m Member, everyone bool) (s snapshot, holders []leaseholder, changed bool, err error) {
+func (d *ddlDetector) query(ctx context.Context, n Node, everyone bool) (s snapshot, holders []leaseholder, changed bool, err error) {
 	if d.sql == "" {
 		d.sql = fmt.Sprintf(snapshotSQL, "")
 	}
 	var (
-		h       leaseholder
-		version string
+		h         leaseholder
+		signature string
 	)
-	rows, _ := m.Conn.Query(ctx, d.sql, m.Instance, d.trusted, everyone) // ForEachRow reports the error.
-	dest := []any{&s.cursor.Epoch, &s.cursor.Snapshot, &s.durable, &h.text, &h.id, (*int64)(&h.wait), &h.own, &version, &changed}
+	rows, _ := n.Conn.Query(ctx, d.sql, n.Instance, d.trusted, everyone) // ForEachRow reports the error.
+	dest := []any{&s.cursor.Epoch, &s.cursor.Snapshot, &s.durable, &h.text, &h.id, (*int64)(&h.wait), &h.own, &signature, &changed}
 	_, err = pgx.ForEachRow(rows, dest, func() error {
 		holders = append(holders, h)
 		s.applied = s.applied || h.own && h.wait == 0
@@ -105,34 +107,28 @@ func (d *ddlDetector) query(ctx context.Context, m Member, everyone bool) (s sna
 	switch {
 	case err != nil:
 		return s, nil, false, err
-	case s.cursor.Epoch != m.Epoch:
+	case s.cursor.Epoch != n.Epoch:
 		return s, nil, false, ErrEpochChanged
-	case !changed && version == d.last && version != d.checked: // Waiting for a repeat spares poolers step 2.
-		err = d.check(ctx, m.Conn, version)
+	case !changed && signature == d.last && signature != d.checked: // Waiting for a repeat spares poolers step 2.
+		err = d.check(ctx, n.Conn, signature)
 	}
-	d.last = version
+	d.last = signature
 	return s, holders, changed, err
 }
 
-// check is step 2. It trusts the version if the statement names the watched tables, and
-// otherwise writes a statement that does. While a watched table is missing, no statement
-// can name it, and so none would be planned again when the table comes back.
-func (d *ddlDetector) check(ctx context.Context, conn *session.Conn, version string) error {
-	var (
-		tables  []string
-		missing bool
-	)
-	err := conn.QueryRow(ctx, `
-		SELECT ARRAY(SELECT DISTINCT format('%L::regclass', unnest(members)) FROM lockstep.watched ORDER BY 1),
-		       EXISTS (SELECT FROM lockstep.watched WHERE members = '{}')`).Scan(&tables, &missing)
+// check is step 2. It trusts the signature if the statement names the watched tables, and
+// otherwise writes a statement that does.
+func (d *ddlDetector) check(ctx context.Context, conn *session.Conn, signature string) error {
+	var tables []string
+	err := conn.QueryRow(ctx, `SELECT ARRAY(SELECT DISTINCT format('%L::regclass', unnest(members)) FROM lockstep.watched ORDER BY 1)`).Scan(&tables)
 	if err != nil {
 		return err
 	}
-	d.checked = version
+	d.checked = signature
 	if sql := fmt.Sprintf(snapshotSQL, strings.Join(tables, ", ")); sql != d.sql {
 		d.sql = sql
-	} else if !missing {
-		d.trusted = version
+	} else {
+		d.trusted = signature
 	}
 	return nil
 }

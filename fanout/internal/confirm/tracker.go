@@ -46,21 +46,21 @@ type Needs struct {
 func (t *Tracker) Due() (time.Time, bool) { return t.nextPoll, len(t.queued)+len(t.waiting) > 0 }
 
 // Behind reports whether anything has committed, DDL included, that the node has yet to apply.
-func (t *Tracker) Behind(ctx context.Context, m Member) (bool, error) {
-	s, _, err := t.ddl.takeSnapshot(ctx, m, false)
+func (t *Tracker) Behind(ctx context.Context, n Node) (bool, error) {
+	s, _, err := t.ddl.takeSnapshot(ctx, n, false)
 	return !s.applied, err
 }
 
 // Step asks how the waiting confirmations stand, and gives new ones their snapshot.
 // coalescing says that writers send no notifications of their own.
-func (t *Tracker) Step(ctx context.Context, m Member, coalescing bool) (needs Needs, err error) {
+func (t *Tracker) Step(ctx context.Context, n Node, coalescing bool) (needs Needs, err error) {
 	if len(t.waiting) > 0 && !time.Now().Before(t.nextPoll) {
-		if err := t.poll(ctx, m); err != nil {
+		if err := t.poll(ctx, n); err != nil {
 			return needs, err
 		}
 	}
 	if t.takeQueued(); len(t.queued) > 0 {
-		s, holders, err := t.ddl.takeSnapshot(ctx, m, true)
+		s, holders, err := t.ddl.takeSnapshot(ctx, n, true)
 		if err != nil {
 			return needs, err
 		}
@@ -122,7 +122,7 @@ const pollSQL = `
 
 // poll passes a silent replica only by a time from before its statement. So no
 // confirmation succeeds without having found the database in the same epoch since.
-func (t *Tracker) poll(ctx context.Context, m Member) error {
+func (t *Tracker) poll(ctx context.Context, n Node) error {
 	var (
 		polled  = t.waiting[:min(len(t.waiting), maxPolled)]
 		texts   []string
@@ -141,7 +141,7 @@ func (t *Tracker) poll(ctx context.Context, m Member) error {
 		i, nanos int64
 		asked    = time.Now()
 	)
-	rows, _ := m.Conn.Query(ctx, pollSQL, texts) // ForEachRow reports the error.
+	rows, _ := n.Conn.Query(ctx, pollSQL, texts) // ForEachRow reports the error.
 	_, err := pgx.ForEachRow(rows, []any{&epoch, &i, &nanos}, func() error {
 		holders[i].wait = min(holders[i].wait, time.Duration(nanos))
 		return nil
@@ -149,7 +149,7 @@ func (t *Tracker) poll(ctx context.Context, m Member) error {
 	if err != nil {
 		return err
 	}
-	if epoch != m.Epoch {
+	if epoch != n.Epoch {
 		return ErrEpochChanged
 	}
 	for _, c := range polled {

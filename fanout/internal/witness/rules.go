@@ -45,6 +45,8 @@ type Renewal struct {
 type Peer struct {
 	// Key signs the messages to and from it.
 	Key []byte
+	// Term is that of its latest holder.
+	Term int64
 	// Held reports that a process with a lease holds its URL.
 	Held bool
 	// Quiet is for how much longer a former holder may be vouching.
