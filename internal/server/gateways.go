@@ -1,13 +1,9 @@
 package server
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net/http"
-	"os"
-
-	"github.com/aws/aws-sdk-go-v2/aws"
 
 	"github.com/lockstep-cache/lockstep/internal/operation/connections"
 	"github.com/lockstep-cache/lockstep/internal/operation/tables"
@@ -22,11 +18,16 @@ func (s *Server) startGateways(ctx context.Context, e *edge.Edge, op operations,
 	forwardAuth := gateway.ForwardAuth{}
 	s.setRules = map[string]func(gateway.Rules){}
 	for _, cfg := range s.cfg.Gateways {
-		var err error
+		roots, err := cfg.UpstreamRoots()
+		if err != nil {
+			return nil, fmt.Errorf("gateway %q: %w", cfg.Name, err)
+		}
+		settings := s.gatewayConfig(cfg)
+		settings.UpstreamRoots = roots
 		if cfg.Kind == config.KindDynamoDB {
-			err = s.startDynamoDB(ctx, cfg, e, op.tables, schemas)
+			err = s.startDynamoDB(ctx, cfg, settings, e, op.tables, schemas)
 		} else {
-			g := gateway.New(s.gatewayConfig(cfg), e)
+			g := gateway.New(settings, e)
 			forwardAuth[cfg.Name], s.setRules[cfg.Name] = g, g.SetRules
 			if cfg.Listen != "" {
 				err = s.startProxy(ctx, cfg, g, op.connections)
@@ -50,7 +51,7 @@ func (s *Server) gatewayConfig(g config.Gateway) gateway.Config {
 		Name: g.Name, AccountID: g.AccountID, ExternalHost: g.ExternalHost, TrustForwardedHost: g.TrustForwardedHost,
 		Rules: gatewayRules(s.cfg, g), Service: g.Service, AllowUnsignedPayload: g.AllowUnsignedPayload,
 		Upstream: g.Upstream, UpstreamTimeout: g.UpstreamTimeout(), SignedBodyLimit: g.SignedBodyLimit(),
-		PassCredential: g.PassCredential, PreserveHost: g.PreserveHost, Connection: g.Connection, Region: g.Region,
+		PassCredential: g.PassCredential, PreserveHost: g.PreserveHost, Connection: g.Connection, Region: g.ResolvedRegion(),
 	}
 }
 
@@ -77,22 +78,14 @@ func (s *Server) startProxy(ctx context.Context, cfg config.Gateway, g *gateway.
 	return s.listenAsGateway(ctx, cfg, proxy)
 }
 
-func (s *Server) startDynamoDB(ctx context.Context, cfg config.Gateway, e *edge.Edge, tables *tables.Service, schemas *gateway.Schemas) error {
-	var credentials aws.Credentials
-	for name, field := range map[string]*string{
-		"AWS_ACCESS_KEY_ID": &credentials.AccessKeyID, "AWS_SECRET_ACCESS_KEY": &credentials.SecretAccessKey, "AWS_SESSION_TOKEN": &credentials.SessionToken,
-	} {
-		var err error
-		if *field, err = config.Env(name, os.LookupEnv); err != nil {
-			return err
-		}
+func (s *Server) startDynamoDB(ctx context.Context, cfg config.Gateway, settings gateway.Config, e *edge.Edge, tables *tables.Service, schemas *gateway.Schemas) error {
+	credentials := upstreamCredentials(settings.Region)
+	if found, err := credentials.Retrieve(ctx); err != nil {
+		return fmt.Errorf("the upstream's AWS credentials: %w", err)
+	} else if found.AccessKeyID == placeholderCredentials.AccessKeyID {
+		s.log.Info("no AWS credentials are configured, which suits only an upstream that checks no signature", "gateway", cfg.Name)
 	}
-	if !credentials.HasKeys() {
-		s.log.Warn("AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY are not both set, which suits only an upstream that checks no signature", "gateway", cfg.Name)
-		credentials = aws.Credentials{AccessKeyID: "lockstep", SecretAccessKey: "lockstep"}
-	}
-	cfg.Region = cmp.Or(cfg.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"), "us-east-1")
-	d := gateway.NewDynamoDB(s.gatewayConfig(cfg), e, tables, schemas, credentials)
+	d := gateway.NewDynamoDB(settings, e, tables, schemas, credentials)
 	s.onClose(d.Close)
 	s.setRules[cfg.Name] = d.SetRules
 	return s.listenAsGateway(ctx, cfg, d)

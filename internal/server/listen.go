@@ -89,7 +89,7 @@ func (s *Server) newHTTPServer(h http.Handler) *http.Server {
 		ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
 		// Handlers move this deadline as they read. It stands for what the server answers itself, as OPTIONS *.
 		ReadTimeout: edge.StallTimeout,
-		HTTP2:       &http.HTTP2Config{MaxReadFrameSize: maxFrameBytes},
+		HTTP2:       &http.HTTP2Config{MaxReadFrameSize: maxFrameBytes, WriteByteTimeout: idleTimeout},
 		ErrorLog:    slog.NewLogLogger(s.log.Handler(), slog.LevelWarn),
 	}
 }

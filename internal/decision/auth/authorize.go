@@ -22,6 +22,8 @@ type Query struct {
 	Context policy.Values
 	// TagsOf is the ARN whose tags are aws:ResourceTag; empty means Resource.
 	TagsOf string
+	// OtherTags are tags that the resource has outside the catalog. The catalog's own win.
+	OtherTags []catalog.Tag
 	// CrossAccount lifts the account boundary. Only AssumeRole, which then
 	// consults the trust policy, may set it.
 	CrossAccount bool

@@ -117,7 +117,7 @@ func (in *inputs) Lookup(key string) []string {
 	for _, prefix := range [...]string{resourceTagPrefix, iamResourceTagPrefix} {
 		if name, ok := strings.CutPrefix(key, prefix); ok {
 			in.wantsResourceTags = true
-			return in.resource.tag(name)
+			return in.resourceTag(name)
 		}
 	}
 	if key == "aws:resourceaccount" {
@@ -136,4 +136,16 @@ func (in *inputs) Lookup(key string) []string {
 		in.doubt = r.addressInDoubt()
 	}
 	return r.Lookup(key)
+}
+
+func (in *inputs) resourceTag(key string) []string {
+	values := in.resource.tag(key)
+	if values == nil {
+		for _, tag := range in.query.OtherTags {
+			if strings.EqualFold(tag.Key, key) {
+				values = append(values, tag.Value)
+			}
+		}
+	}
+	return values
 }

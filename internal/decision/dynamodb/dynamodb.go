@@ -16,7 +16,7 @@ const MaxRequestBytes = 16 << 20
 // TargetPrefix starts the X-Amz-Target header of every operation.
 const TargetPrefix = "DynamoDB_20120810."
 
-// The error types that the gateway itself answers with.
+// The error types that the gateway itself answers with, or looks for.
 const (
 	AccessDenied        = "AccessDeniedException"
 	ExpiredToken        = "ExpiredTokenException"
@@ -24,9 +24,11 @@ const (
 	InternalServerError = "InternalServerError"
 	InvalidSignature    = "InvalidSignatureException"
 	MissingToken        = "MissingAuthenticationTokenException"
+	ResourceInUse       = "ResourceInUseException"
 	ResourceNotFound    = "ResourceNotFoundException"
 	Serialization       = "SerializationException"
 	ServiceUnavailable  = "ServiceUnavailable"
+	UnknownOperation    = "UnknownOperationException"
 	UnrecognizedClient  = "UnrecognizedClientException"
 	Validation          = "ValidationException"
 )

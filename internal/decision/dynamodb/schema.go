@@ -10,7 +10,9 @@ import (
 // Schema is what authorization needs of a table's definition.
 type Schema struct {
 	// Settled is false while the table is being created, changed or deleted.
-	Settled       bool
+	Settled bool
+	// ARN is the upstream's own for the table, if it gives one.
+	ARN           string
 	partitionKeys map[string][]string // by index; "" is the table itself
 }
 
@@ -23,7 +25,7 @@ func ParseSchema(reply []byte) (*Schema, error) {
 	var described struct {
 		Table struct {
 			index
-			TableStatus                                   string
+			TableArn, TableStatus                         string
 			GlobalSecondaryIndexes, LocalSecondaryIndexes []index
 		}
 	}
@@ -31,7 +33,7 @@ func ParseSchema(reply []byte) (*Schema, error) {
 		return nil, fmt.Errorf("reading the table's description: %w", err)
 	}
 	table := described.Table
-	schema := &Schema{Settled: table.TableStatus == "ACTIVE" || table.TableStatus == "", partitionKeys: map[string][]string{}}
+	schema := &Schema{ARN: table.TableArn, Settled: table.TableStatus == "ACTIVE" || table.TableStatus == "", partitionKeys: map[string][]string{}}
 	for _, index := range slices.Concat(table.GlobalSecondaryIndexes, table.LocalSecondaryIndexes, []index{table.index}) {
 		var attributes []string
 		for _, key := range index.KeySchema {

@@ -5,7 +5,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/url"
-	"slices"
+	"regexp"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -13,25 +13,53 @@ import (
 
 const maxPathBytes = 8 << 10
 
-// Frameworks that honour these would run another route than the one checked.
-var overrideHeaders = []string{"X-Http-Method-Override", "X-Http-Method", "X-Method-Override", "X-Rewrite-Url", "X-Original-Url"}
+var errMethod = errors.New("the method must be in upper case, and neither CONNECT nor TRACE")
 
-func checkRequest(r *http.Request) error {
+// checkRequest refuses a request that has no one reading, and returns the methods
+// that its override headers name.
+func checkRequest(r *http.Request) (methods []string, err error) {
 	if !validMethod(r.Method) {
-		return errors.New("the method must be in upper case, and neither CONNECT nor TRACE")
+		return nil, errMethod
 	}
-	for name := range r.Header {
-		if strings.Contains(name, "_") { // a hyphen, to CGI-style servers
-			name = http.CanonicalHeaderKey(strings.ReplaceAll(name, "_", "-"))
+	for name, values := range r.Header {
+		switch {
+		case name == "" || name[0]|0x20 != 'x':
+		case HeaderIs(name, "x-original-url") || HeaderIs(name, "x-rewrite-url"):
+			return nil, fmt.Errorf("the header %s is not allowed", name) // Some frameworks route by it.
+		case HeaderIs(name, "x-http-method-override") || HeaderIs(name, "x-http-method") || HeaderIs(name, "x-method-override"):
+			methods = append(methods, strings.FieldsFunc(strings.Join(values, ","), func(c rune) bool { return c == ',' || c == ' ' })...)
 		}
-		if slices.Contains(overrideHeaders, name) {
-			return fmt.Errorf("the header %s is not allowed", name)
+	}
+	path := SentPath(r.URL)
+	if strings.ContainsFunc(path, func(c rune) bool { return c == ' ' || c > unicode.MaxASCII }) {
+		return nil, errors.New("the path is ambiguous: a space or a byte outside ASCII is not percent-encoded")
+	}
+	return methods, checkPath(path)
+}
+
+// SentPath returns a request's path as its client spelt it, which is what a Table checks.
+// URL.EscapedPath may not: it respells the whole of a path in which one byte lacks its escape.
+func SentPath(u *url.URL) string {
+	if u.RawPath != "" {
+		return u.RawPath
+	}
+	return u.EscapedPath()
+}
+
+// HeaderIs reports whether a service might take a header for want, which is in lower
+// case. CGI-style servers read an underscore, a dot or other punctuation as a hyphen.
+func HeaderIs(name, want string) bool {
+	if len(name) != len(want) {
+		return false
+	}
+	for i := range len(want) {
+		c := name[i]
+		isAlphanumeric := 'a' <= c|0x20 && c|0x20 <= 'z' || '0' <= c && c <= '9'
+		if isAlphanumeric && c|0x20 != want[i] || !isAlphanumeric && want[i] != '-' {
+			return false
 		}
 	}
-	if r.URL.RawPath != "" {
-		return checkPath(r.URL.RawPath)
-	}
-	return checkPath(r.URL.EscapedPath())
+	return true
 }
 
 // validMethod refuses CONNECT, which has no path, and TRACE, which would echo
@@ -90,10 +118,17 @@ func hasDotSegment(path string) bool {
 	return false
 }
 
+// hostPattern leaves out lists, user names and the like, of which services read different parts.
+var hostPattern = regexp.MustCompile(`^([\w.-]+|\[[\da-fA-F:.]+\])(:\d*)?$`)
+
 // canonicalHost folds the spellings of one host together.
 func canonicalHost(host string) string {
+	return strings.TrimRight(strings.ToLower(withoutPort(host)), ".")
+}
+
+func withoutPort(host string) string {
 	if colon := strings.LastIndexByte(host, ':'); colon > strings.LastIndexByte(host, ']') {
-		host = host[:colon]
+		return host[:colon]
 	}
-	return strings.TrimRight(strings.ToLower(host), ".")
+	return host
 }

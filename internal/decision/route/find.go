@@ -2,52 +2,134 @@ package route
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
+	"slices"
+	"strings"
 )
 
 // ErrNoRoute means that the request is well formed and matches nothing.
 var ErrNoRoute = errors.New("no route matches the request")
 
-// Match is the routes that a request must satisfy. The second is usually nil.
-type Match [2]*Route
-
-// Public reports whether the request needs no credential.
-func (m Match) Public() bool { return m[0].Public && (m[1] == nil || m[1].Public) }
-
-// Find returns the routes for r, which its client sent to host. If a balancer has
-// rewritten that, a route that names either host wins over one that names none, and
-// if each host has its own, both apply.
-//
-// Any error but ErrNoRoute means that the service might read the request otherwise
-// than the table does. Where a ServeMux would redirect, as from /tree to /tree/,
-// there is no route.
-func (t *Table) Find(r *http.Request, host string) (Match, error) {
-	if err := checkRequest(r); err != nil {
-		return Match{}, err
-	}
-	if t.byHost && host == "" {
-		return Match{}, errors.New("the routes depend on the host, and the request has none")
-	}
-	found := t.at(r, host)
-	if t.byHost && host != r.Host {
-		if inner := t.at(r, r.Host); inner != nil && inner.namesHost && inner != found {
-			if found != nil && found.namesHost {
-				return Match{found, inner}, nil
-			}
-			found = inner
-		}
-	}
-	if found == nil {
-		return Match{}, ErrNoRoute
-	}
-	return Match{found}, nil
+// Request is a request, with what its entrance knows of it.
+type Request struct {
+	HTTP *http.Request
+	// Host is where the client sent the request. A balancer may have put another in HTTP.
+	Host string
+	// HostHidden means that the service is not told the host, and so serves all hosts alike.
+	HostHidden bool
+	// BodyMethods are the method overrides that have been found in the body.
+	BodyMethods []string
 }
 
-func (t *Table) at(r *http.Request, host string) *Route {
-	if t.byHost {
-		r = &http.Request{Method: r.Method, URL: r.URL, Host: canonicalHost(host)}
+// Match is the routes that a request must satisfy: one for each way in which a
+// service might read it. It is shared, and must not be changed.
+type Match []*Route
+
+// Public reports whether the request needs no credential.
+func (m Match) Public() bool {
+	return !slices.ContainsFunc(m, func(r *Route) bool { return !r.Public })
+}
+
+func (m Match) with(r *Route) Match {
+	switch {
+	case m == nil:
+		return r.alone
+	case slices.Contains(m, r):
+		return m
 	}
-	handler, _ := t.mux.Handler(r)
+	return append(slices.Clip(m), r)
+}
+
+// Find returns the routes for r.
+//
+// Any error but ErrNoRoute means that the table cannot tell how a service would read
+// the request. Where a ServeMux would redirect, as from /tree to /tree/, there is no route.
+func (t *Table) Find(r Request) (Match, error) {
+	methods, err := checkRequest(r.HTTP)
+	if err != nil {
+		return nil, err
+	}
+	if t.byHost && !(hostPattern.MatchString(r.Host) && hostPattern.MatchString(r.HTTP.Host)) {
+		return nil, errors.New("the routes depend on the host, and the request's host is missing or is not a name with an optional port")
+	}
+	found, err := t.findAs(nil, r, r.HTTP.Method)
+	if err != nil || !t.byMethod {
+		return found, err
+	}
+	inQuery, err := queryMethods(r.HTTP.URL.RawQuery)
+	if err != nil {
+		return nil, err
+	}
+	methods = slices.Concat(methods, inQuery, r.BodyMethods)
+	if len(methods) > maxOverrides {
+		return nil, fmt.Errorf("the request has more than %d method overrides", maxOverrides)
+	}
+	for _, method := range methods {
+		if method = strings.ToUpper(method); !validMethod(method) {
+			return nil, errOverride
+		}
+		if found, err = t.findAs(found, r, method); err != nil {
+			return nil, err
+		}
+	}
+	return found, nil
+}
+
+// findAs adds the routes for r under one method to found. If a balancer has rewritten
+// the host, a route that names either host wins over one that names none, and if each
+// host has its own, both apply.
+func (t *Table) findAs(found Match, r Request, method string) (Match, error) {
+	if !t.byHost {
+		return t.withRivals(found, r, method, "", t.exact(r, method, ""))
+	}
+	outer, inner := canonicalHost(r.Host), canonicalHost(r.HTTP.Host)
+	best, innerBest := t.exact(r, method, outer), t.exact(r, method, inner)
+	if inner != outer && innerBest != nil && innerBest.host != "" {
+		found, _ = t.withRivals(found, r, method, inner, innerBest)
+		if best == nil || best.host == "" {
+			best = innerBest
+		}
+	}
+	if withoutPort(r.Host) != outer {
+		// Some services take "Shop.test." for another host than "shop.test".
+		if general := t.exact(r, method, ""); general != nil {
+			found, _ = t.withRivals(found, r, method, "", general)
+		}
+	}
+	return t.withRivals(found, r, method, outer, best)
+}
+
+// exact returns the route that a ServeMux would choose, or nil.
+func (t *Table) exact(r Request, method, host string) *Route {
+	asked := r.HTTP
+	if t.byHost || method != asked.Method {
+		asked = &http.Request{Method: method, URL: asked.URL, Host: host}
+	}
+	handler, _ := t.mux.Handler(asked)
 	found, _ := handler.(*Route)
 	return found
+}
+
+// withRivals adds best to found, and every route that a service might run in its place
+// because the service ignores letter case or a final slash, or is not told the host.
+// Services fold in different ways, so the most specific rival alone would not do.
+func (t *Table) withRivals(found Match, r Request, method, host string, best *Route) (Match, error) {
+	if best == nil {
+		return nil, ErrNoRoute
+	}
+	found = found.with(best)
+	path := foldPath(r.HTTP.URL.Path)
+	for _, other := range t.guarded {
+		if other == best || !other.matches(method, path) {
+			continue
+		}
+		switch {
+		case other.host != "" && other.host == host && best.host == "":
+			found = found.with(other)
+		case (other.host == best.host || r.HostHidden) && !best.narrows(&other.pattern):
+			found = found.with(other)
+		}
+	}
+	return found, nil
 }

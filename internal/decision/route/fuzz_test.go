@@ -29,7 +29,7 @@ func FuzzRoutes(f *testing.F) {
 		if r.URL, err = url.ParseRequestURI(target); err != nil {
 			return
 		}
-		found, err := table.Find(r, host)
+		found, err := table.Find(route.Request{HTTP: r, Host: host})
 		if err != nil {
 			return
 		}

@@ -8,7 +8,6 @@ import (
 	"net/http"
 	"regexp"
 	"slices"
-	"strings"
 )
 
 // Rule is one route as the configuration spells it. Exactly one of Public,
@@ -38,8 +37,10 @@ func (r *Rule) Permits(held []string) bool {
 // Route is a rule that has been checked.
 type Route struct {
 	Rule
-	resource  []part
-	namesHost bool
+	pattern
+	resource []part
+	// alone is the Match of only this route, which most requests share.
+	alone Match
 }
 
 // ServeHTTP is never called. It lets a ServeMux hold routes and find them.
@@ -47,8 +48,11 @@ func (*Route) ServeHTTP(http.ResponseWriter, *http.Request) {}
 
 // Table finds the route for a request. It is safe for concurrent use.
 type Table struct {
-	mux    *http.ServeMux
-	byHost bool
+	mux *http.ServeMux
+	// guarded is the routes that are not public.
+	guarded []*Route
+	// byHost and byMethod mean that some route names one.
+	byHost, byMethod bool
 }
 
 // Compile checks the rules. Its error names each route that is wrong.
@@ -70,19 +74,9 @@ func (t *Table) add(rule Rule, earlier []Rule) error {
 	if err := register(http.NewServeMux(), &Route{Rule: rule}); err != nil {
 		return err
 	}
-	slash := strings.IndexByte(rule.Match, '/')
-	method, host := "", rule.Match[:slash]
-	if space := strings.LastIndexAny(host, " \t"); space >= 0 {
-		method, host = strings.TrimSpace(host[:space]), host[space+1:]
-	}
-	path := rule.Match[slash:]
-	switch {
-	case method != "" && !validMethod(method):
-		return errors.New("the method must be in upper case, and neither CONNECT nor TRACE")
-	case host != canonicalHost(host) || strings.Contains(host, "*"):
-		return errors.New("the host must be an exact name in lower case, without a port")
-	case checkPath(path) != nil:
-		return fmt.Errorf("it can match nothing: %w", checkPath(path))
+	pattern, path, err := parsePattern(rule.Match)
+	if err != nil {
+		return err
 	}
 	if err := rule.checkRequirement(); err != nil {
 		return err
@@ -91,8 +85,13 @@ func (t *Table) add(rule Rule, earlier []Rule) error {
 	if err != nil {
 		return err
 	}
-	t.byHost = t.byHost || host != ""
-	if err = register(t.mux, &Route{rule, resource, host != ""}); err != nil {
+	r := &Route{Rule: rule, pattern: pattern, resource: resource}
+	r.alone = Match{r}
+	t.byHost, t.byMethod = t.byHost || r.host != "", t.byMethod || r.method != ""
+	if !r.Public {
+		t.guarded = append(t.guarded, r)
+	}
+	if err = register(t.mux, r); err != nil {
 		// The mux's own message cites lines of this file, so find the other route.
 		for i, other := range earlier {
 			if mux := http.NewServeMux(); register(mux, &Route{Rule: other}) == nil && register(mux, &Route{Rule: rule}) != nil {

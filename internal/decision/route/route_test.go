@@ -57,11 +57,11 @@ func find(t testing.TB, request string, header http.Header) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	found, err := table.Find(&http.Request{Method: parts[0], Host: parts[1], URL: u, Header: header}, parts[1])
+	found, err := table.Find(route.Request{HTTP: &http.Request{Method: parts[0], Host: parts[1], URL: u, Header: header}, Host: parts[1]})
 	if err != nil {
 		return "", err
 	}
-	resource, err := found[0].ResourceFor(u.Path)
+	resource, err := found[len(found)-1].ResourceFor(u.Path)
 	return strings.TrimPrefix(resource, arn), err
 }
 
@@ -88,7 +88,11 @@ var (
 		"GET h /orders/7/.":        "'..'",
 		"GET h //orders/7":         "empty segment",
 		"GET h /orders%2F7":        "encoded slash",
-		"GET h /orders%2f7/é":      "encoded slash",
+		"GET h /orders%2f7/|":      "encoded slash",
+		"GET h /orders/é":          "outside ASCII",
+		"GET a,admin.test /":       "host",
+		"GET admin.test:1:2 /":     "host",
+		"GET x@admin.test /":       "host",
 		"GET h /a/%252e%252e/b":    "twice",
 		"GET h /orders;x/7":        "semicolon",
 		"GET h /orders/7#x":        "'#'",
@@ -115,7 +119,7 @@ func TestFind(t *testing.T) {
 	if _, err := find(t, "GET h /"+strings.Repeat("a", 9000), nil); err == nil {
 		t.Error("a huge path was accepted")
 	}
-	for _, name := range []string{"X-Http-Method-Override", "X_http_method_override"} {
+	for _, name := range []string{"X-Original-Url", "X_rewrite_url", "X.original~url"} {
 		if _, err := find(t, "POST h /orders/7", http.Header{name: {"GET"}}); err == nil {
 			t.Errorf("%s was accepted", name)
 		}

@@ -77,7 +77,11 @@ func (s *Service) Retag(ctx context.Context, c *auth.Caller, home dynamodb.Home,
 		if err != nil {
 			return err
 		}
-		return tx.SetResourceTags(ctx, home.AccountID, arn, tags)
+		if err := tx.SetResourceTags(ctx, home.AccountID, arn, tags); err != nil || len(call.TagKeys) == 0 {
+			return err
+		}
+		// The keys may have been removed upstream too, and replicas cache the upstream's tags.
+		return backstop.Append(ctx, tx.Tx(), catalog.TableTag(home.AccountID, call.Table))
 	})
 }
 

@@ -2,12 +2,15 @@ package config
 
 import (
 	"cmp"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"net"
 	"net/url"
+	"os"
 	"regexp"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
@@ -25,6 +28,8 @@ type Gateway struct {
 	// forward-auth only.
 	Listen   string `toml:"listen"`
 	Upstream string `toml:"upstream"`
+	// UpstreamCAFile, when empty, means the system's authorities.
+	UpstreamCAFile string `toml:"upstream_ca_file"`
 	// AccountID, when empty, is the default account.
 	AccountID string `toml:"account_id"`
 	// ExternalHost is the host that clients sign, where a balancer rewrites it.
@@ -54,6 +59,26 @@ type Gateway struct {
 // UpstreamTimeout is how long the upstream may take to accept or to answer a request.
 func (g Gateway) UpstreamTimeout() time.Duration {
 	return cmp.Or(g.Timeout, new(Seconds(30))).Duration()
+}
+
+// UpstreamRoots returns the authorities that may vouch for the upstream, or nil for the system's.
+func (g Gateway) UpstreamRoots() (*x509.CertPool, error) {
+	return readRoots("upstream_ca_file", g.UpstreamCAFile)
+}
+
+// ResolvedRegion is Region, with a DynamoDB gateway's default filled in.
+func (g Gateway) ResolvedRegion() string {
+	if g.Kind != KindDynamoDB {
+		return g.Region
+	}
+	return cmp.Or(g.Region, os.Getenv("AWS_REGION"), os.Getenv("AWS_DEFAULT_REGION"), "us-east-1")
+}
+
+// mayShareTablesWith reports whether a table behind either gateway could have the ARN,
+// and so the policies and tags, of one behind the other. Any account can become the default.
+func (g Gateway) mayShareTablesWith(other Gateway) bool {
+	return g.Kind == KindDynamoDB && other.Kind == KindDynamoDB && g.ResolvedRegion() == other.ResolvedRegion() &&
+		(g.AccountID == other.AccountID || g.AccountID == "" || other.AccountID == "")
 }
 
 // SignedBodyLimit is the largest body that is held in memory to check its signature.
@@ -104,6 +129,10 @@ func (c Config) validateGateways() error {
 		if slices.ContainsFunc(c.Gateways[:i], g.hasNameOf) {
 			faults = append(faults, errors.New("another gateway has this name"))
 		}
+		if j := slices.IndexFunc(c.Gateways[:i], g.mayShareTablesWith); j >= 0 {
+			faults = append(faults, fmt.Errorf(`its tables would share ARNs and tags with those of gateway %q; `+
+				`add a line such as region = "eu-west-1" with a region other than %s, or give each gateway its own account_id`, c.Gateways[j].Name, g.ResolvedRegion()))
+		}
 		for _, fault := range faults {
 			errs = append(errs, fmt.Errorf("gateway %q: %w", g.Name, fault))
 		}
@@ -126,6 +155,7 @@ func (g Gateway) faults() (errs []error) {
 	u, err := url.Parse(g.Upstream)
 	check(err == nil && u.RawQuery == "" && u.User == nil && (g.Upstream == "" || isBaseURL(u.Scheme+"://"+u.Host)),
 		"upstream must look like http://host:port, perhaps with a path")
+	check(g.UpstreamCAFile == "" || strings.HasPrefix(g.Upstream, "https://"), "upstream_ca_file needs an https upstream")
 	if g.Timeout != nil {
 		err := positive("timeout_seconds", *g.Timeout)
 		check(err == nil, "%w", err)

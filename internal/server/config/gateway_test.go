@@ -24,6 +24,8 @@ func TestBadGatewaysAreNamed(t *testing.T) {
 		proxy + "connection='a/b'\npass_credential=true":           "keep one",
 		"kind = 'dynamodb'":                                        "needs listen and upstream",
 		proxy + "kind = 'dynamodb'\n[[gateway.route]]":             "takes no routes",
+		proxy + "upstream_ca_file = 'ca.pem'":                      "needs an https upstream",
+		"[[gateway.route]]\nmatch = '/internal/*'\npublic = true":  `write match = "/internal/"`,
 		"issuers = ['https://nobody.test']":                        "not spelt as the issuer",
 		"audience = ['orders']":                                    "none of its issuers lists",
 		"audience = []":                                            "must not be empty",
@@ -118,4 +120,18 @@ audience = ['x']
 match = '/'`)
 	must.Equal(t, "the settings", strings.Join(running.NeedsRestart(next), "; "),
 		"master_key; auth.cache.ttl_seconds; gateway.service of a; the removal of gateway b; the new gateway c")
+}
+
+func TestDynamoDBGatewaysCannotShareARNs(t *testing.T) {
+	t.Setenv("AWS_REGION", "eu-west-2")
+	const head, one, two = "[[gateway]]\nkind = 'dynamodb'\nlisten = '127.0.0.1:1'\nupstream = 'http://u'\n", "account_id = '111111111111'", "account_id = '222222222222'"
+	for settings, refused := range map[[2]string]bool{
+		{"", ""}: true, {one, one}: true, {one, ""}: true, {"", "region = 'eu-west-2'"}: true,
+		{one, two}: false, {"", "region = 'us-east-1'"}: false,
+	} {
+		err := decoded(t, head+"name = 'a'\n"+settings[0]+"\n"+head+"name = 'b'\n"+settings[1]).Validate()
+		if (err != nil) != refused || refused && !strings.Contains(err.Error(), `share ARNs and tags with those of gateway "a"`) {
+			t.Errorf("%q: got %v", settings, err)
+		}
+	}
 }

@@ -30,14 +30,26 @@ func (f Fanout) WitnessSettings() (*fanout.Witnesses, error) {
 	if f.WitnessCAFile == "" {
 		return w, nil
 	}
-	pem, err := textfile.Read(f.WitnessCAFile)
+	roots, err := readRoots("auth.cache.fanout.witness_ca_file", f.WitnessCAFile)
 	if err != nil {
-		return nil, fmt.Errorf("auth.cache.fanout.witness_ca_file: %w", err)
-	}
-	roots := x509.NewCertPool()
-	if !roots.AppendCertsFromPEM(pem) {
-		return nil, fmt.Errorf("auth.cache.fanout.witness_ca_file: %s holds no PEM certificate", f.WitnessCAFile)
+		return nil, err
 	}
 	w.Transport = &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots}, IdleConnTimeout: f.Lease.Duration()}
 	return w, nil
+}
+
+// readRoots reads the certificates in the file that the setting key names. Without a file it returns nil.
+func readRoots(key, path string) (*x509.CertPool, error) {
+	if path == "" {
+		return nil, nil
+	}
+	pem, err := textfile.Read(path)
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", key, err)
+	}
+	roots := x509.NewCertPool()
+	if !roots.AppendCertsFromPEM(pem) {
+		return nil, fmt.Errorf("%s: %s holds no PEM certificate", key, path)
+	}
+	return roots, nil
 }

@@ -53,6 +53,8 @@ type Need struct {
 	auth.Query
 	// Unmet, if set, is why the route refuses the caller whatever the policies say.
 	Unmet error
+	// Implied means that the query needs no Allow, but a Deny refuses it.
+	Implied bool
 }
 
 // A Decision is what Check found.
@@ -86,7 +88,7 @@ func (a *Admission) Check(ctx context.Context, rules Rules, c *auth.Caller, need
 		if d.Verdict, err = a.Edge.Auth.Authorize(ctx, c, need.Query); err != nil {
 			return d, err
 		}
-		if !d.Verdict.Allowed() {
+		if !d.Verdict.Allowed() && (!need.Implied || d.Verdict.Effect == policy.ExplicitDeny) {
 			d.Denied = true
 			return d, d.Verdict.Denial(c, need.Query)
 		}

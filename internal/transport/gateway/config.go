@@ -1,6 +1,7 @@
 package gateway
 
 import (
+	"crypto/x509"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
@@ -32,6 +33,8 @@ type Config struct {
 
 	Upstream        string
 	UpstreamTimeout time.Duration
+	// UpstreamRoots verify the upstream's certificate; nil means the system's.
+	UpstreamRoots *x509.CertPool
 	// SignedBodyLimit is the largest body that a proxy holds in order to check its signature.
 	SignedBodyLimit              int64
 	PassCredential, PreserveHost bool

@@ -19,6 +19,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/credential/sigv4"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/dynamodb"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
@@ -37,7 +38,7 @@ type DynamoDB struct {
 	common
 	tables      *tables.Service
 	schemas     *Schemas
-	credentials aws.Credentials
+	credentials *aws.CredentialsCache
 	signer      *v4.Signer
 	transport   *http.Transport
 	// prefix is that of the latest backup or import that the upstream has named.
@@ -46,11 +47,11 @@ type DynamoDB struct {
 
 // NewDynamoDB returns a gateway that signs its own requests with credentials.
 // cfg.Region must be set.
-func NewDynamoDB(cfg Config, e *edge.Edge, tables *tables.Service, schemas *Schemas, credentials aws.Credentials) *DynamoDB {
+func NewDynamoDB(cfg Config, e *edge.Edge, tables *tables.Service, schemas *Schemas, credentials *aws.CredentialsCache) *DynamoDB {
 	cfg.Service = dynamoService
 	return &DynamoDB{
 		common: newCommon(cfg, e), tables: tables, schemas: schemas, credentials: credentials,
-		signer: v4.NewSigner(), transport: newTransport(cfg.UpstreamTimeout),
+		signer: v4.NewSigner(), transport: newTransport(cfg),
 	}
 }
 
@@ -127,6 +128,9 @@ func (d *DynamoDB) serve(r *http.Request, body *edge.Body) (reply, error) {
 	case dynamodb.NoEffect:
 		return d.forward(ctx, call)
 	case dynamodb.Creates, dynamodb.Updates, dynamodb.Deletes:
+		if len(call.Tags) > 0 {
+			return t.createTagged(ctx, c, call)
+		}
 		return t.redefine(ctx, c, call)
 	default:
 		return t.serveTags(ctx, c, call)
@@ -165,9 +169,13 @@ func (d *DynamoDB) authorize(ctx context.Context, c *auth.Caller, home dynamodb.
 	for i := range call.Accesses {
 		access := &call.Accesses[i]
 		var schema *dynamodb.Schema
-		if access.NeedsSchema() {
+		var tags []catalog.Tag
+		if t := (table{d, home, access.Table}); t.name != "" {
 			var err error
-			if schema, err = (table{d, home, access.Table}).schema(ctx); err != nil {
+			if schema, err = t.schema(ctx); err != nil {
+				return err
+			}
+			if tags, err = t.upstreamTags(ctx, schema); err != nil {
 				return err
 			}
 		}
@@ -176,7 +184,7 @@ func (d *DynamoDB) authorize(ctx context.Context, c *auth.Caller, home dynamodb.
 		conditions["aws:requestedregion"] = []string{home.Region}
 		q := auth.Query{AccountID: home.AccountID, Action: access.Action, Resource: access.Resource, Context: conditions}
 		if access.Table != "" {
-			q.TagsOf = home.TableARN(access.Table)
+			q.TagsOf, q.OtherTags = home.TableARN(access.Table), tags
 		}
 		if access.Implied {
 			err = d.refuseIfDenied(ctx, c, call.Operation, q)

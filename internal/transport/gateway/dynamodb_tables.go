@@ -22,20 +22,42 @@ type table struct {
 	name    string
 }
 
+// A tableKey asks for a table's schema or, with the upstream's ARN for the table, for
+// the tags that it has there. Those are cached apart, also while the schema is changing.
+type tableKey struct {
+	table
+	upstreamARN string
+}
+
+// tableInfo has whichever of the two its key asks for.
+type tableInfo struct {
+	schema *dynamodb.Schema
+	tags   []catalog.Tag
+}
+
 // Schemas is the table_key_info cache, which all of a replica's gateways share.
 type Schemas struct {
-	cache *cache.Cache[table, *dynamodb.Schema]
+	cache *cache.Cache[tableKey, tableInfo]
 }
 
 // NewSchemas declares the cache.
 func NewSchemas(set *caches.Set) *Schemas {
-	tags := func(t table) []string {
+	tags := func(t tableKey) []string {
 		return []string{catalog.AccountTag(t.home.AccountID), catalog.TableTag(t.home.AccountID, t.name)}
 	}
-	return &Schemas{caches.Add(set, cache.Config[table, *dynamodb.Schema]{
-		Name: admin.CacheTableKeyInfo, Tags: tags, Load: loadSchema,
-		Size: func(table, *dynamodb.Schema) int { return 1 << 10 }, // a few indexes and their keys
+	return &Schemas{caches.Add(set, cache.Config[tableKey, tableInfo]{
+		Name: admin.CacheTableKeyInfo, Tags: tags, Load: loadTableInfo,
+		Size: func(_ tableKey, info tableInfo) int { return 1<<10 + len(info.tags)<<8 }, // a few indexes and their keys, or the tags
 	})}
+}
+
+func loadTableInfo(ctx context.Context, key tableKey, e *cache.Entry) (info tableInfo, err error) {
+	if key.upstreamARN == "" {
+		info.schema, err = loadSchema(ctx, key.table, e)
+	} else {
+		info.tags, err = key.gateway.loadUpstreamTags(ctx, key.upstreamARN, e)
+	}
+	return info, err
 }
 
 func (d *DynamoDB) describeTable(ctx context.Context, name string) (reply, error) {
@@ -66,14 +88,19 @@ func loadSchema(ctx context.Context, t table, e *cache.Entry) (*dynamodb.Schema,
 
 // schema returns the table's key schema, or nil if there is no such table.
 func (t table) schema(ctx context.Context) (*dynamodb.Schema, error) {
-	schema, err := t.gateway.schemas.cache.Get(ctx, t)
+	info, err := t.get(ctx, "")
+	return info.schema, err
+}
+
+func (t table) get(ctx context.Context, upstreamARN string) (tableInfo, error) {
+	info, err := t.gateway.schemas.cache.Get(ctx, tableKey{t, upstreamARN})
 	switch {
 	case errors.Is(err, cache.ErrNotFound):
-		return nil, nil
+		return tableInfo{}, nil
 	case errors.Is(err, context.DeadlineExceeded):
-		return nil, t.gateway.upstreamFailure(context.DeadlineExceeded)
+		return tableInfo{}, t.gateway.upstreamFailure(context.DeadlineExceeded)
 	}
-	return schema, err
+	return info, err
 }
 
 // redefine forwards a call that creates, changes or deletes the table, and
@@ -97,18 +124,4 @@ func (t table) redefine(ctx context.Context, c *auth.Caller, call *dynamodb.Call
 		"%s was sent upstream but could not be recorded: check the table and its tags, and invalidate its table_key_info", call.Operation)
 	e.Cause = err
 	return reply{}, e
-}
-
-// serveTags answers the tagging calls from the catalog alone.
-func (t table) serveTags(ctx context.Context, c *auth.Caller, call *dynamodb.Call) (reply, error) {
-	if schema, err := t.schema(ctx); err != nil {
-		return reply{}, err
-	} else if schema == nil {
-		return reply{}, dynamodb.NoSuchTable(t.name)
-	}
-	if call.Effect == dynamodb.ListsTags {
-		tags, err := t.gateway.tables.Tags(ctx, t.home, t.name)
-		return jsonReply(http.StatusOK, struct{ Tags []catalog.Tag }{tags}), err
-	}
-	return jsonReply(http.StatusOK, struct{}{}), t.gateway.tables.Retag(ctx, c, t.home, call)
 }

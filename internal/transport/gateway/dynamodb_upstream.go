@@ -50,6 +50,11 @@ func (d *DynamoDB) send(ctx context.Context, operation string, body []byte, budg
 	ctx, cancel := context.WithTimeout(ctx, d.cfg.UpstreamTimeout)
 	defer cancel()
 	answer, err := d.roundTrip(ctx, operation, body, budget)
+	if err == nil && answer.refusesKey() {
+		// The call was not carried out, and the credentials may have been replaced since we read them.
+		d.credentials.Invalidate()
+		answer, err = d.roundTrip(ctx, operation, body, budget)
+	}
 	if _, overBudget := errors.AsType[*apierr.Error](err); overBudget {
 		return reply{}, err
 	} else if err != nil {
@@ -59,12 +64,12 @@ func (d *DynamoDB) send(ctx context.Context, operation string, body []byte, budg
 	case dynamodb.AccessDenied, dynamodb.ExpiredToken, dynamodb.IncompleteSignature, dynamodb.InvalidSignature,
 		dynamodb.MissingToken, dynamodb.UnrecognizedClient:
 		// The caller cannot mend this, and the message may quote our session token.
-		return reply{}, d.upstreamFailure(fmt.Errorf("the upstream refused the AWS_* credentials for %s with %s", operation, errorType))
+		return reply{}, d.upstreamFailure(fmt.Errorf("the upstream refused the gateway's AWS credentials for %s with %s", operation, errorType))
 	case "":
 		if answer.status == http.StatusBadRequest {
-			return reply{}, dynamodb.Errorf(dynamodb.Validation, "the upstream refused %s without saying why; it may not have that operation", operation)
+			return reply{status: answer.status}, dynamodb.Errorf(dynamodb.Validation, "the upstream refused %s without saying why; it may not have that operation", operation)
 		} else if answer.status != http.StatusOK {
-			return reply{}, d.upstreamFailure(fmt.Errorf("%s got the status %d and no DynamoDB error", operation, answer.status))
+			return reply{status: answer.status}, d.upstreamFailure(fmt.Errorf("%s got the status %d and no DynamoDB error", operation, answer.status))
 		}
 	}
 	return answer, nil
@@ -77,8 +82,12 @@ func (d *DynamoDB) roundTrip(ctx context.Context, operation string, body []byte,
 	}
 	r.Header.Set("Content-Type", dynamoContentType)
 	r.Header.Set(headerTarget, dynamodb.TargetPrefix+operation)
+	credentials, err := d.credentials.Retrieve(ctx)
+	if err != nil {
+		return reply{}, err
+	}
 	sum := sha256.Sum256(body)
-	if err := d.signer.SignHTTP(ctx, d.credentials, r, hex.EncodeToString(sum[:]), dynamoService, d.cfg.Region, time.Now()); err != nil {
+	if err := d.signer.SignHTTP(ctx, credentials, r, hex.EncodeToString(sum[:]), dynamoService, d.cfg.Region, time.Now()); err != nil {
 		return reply{}, err
 	}
 	response, err := d.transport.RoundTrip(r)
@@ -115,4 +124,17 @@ func (r reply) errorType() string {
 		return ""
 	}
 	return e.Type[strings.LastIndexByte(e.Type, '#')+1:]
+}
+
+// refusesKey reports whether other credentials might fare better.
+func (r reply) refusesKey() bool {
+	errorType := r.errorType()
+	return errorType == dynamodb.ExpiredToken || errorType == dynamodb.UnrecognizedClient || errorType == dynamodb.InvalidSignature
+}
+
+// lacksOperation reports whether a compatible server has said, in its own way, that it has no such call.
+func (r reply) lacksOperation() bool {
+	errorType := r.errorType()
+	return errorType == dynamodb.UnknownOperation || r.status == http.StatusNotImplemented ||
+		errorType == "" && (r.status == http.StatusBadRequest || r.status == http.StatusNotFound)
 }

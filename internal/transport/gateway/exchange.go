@@ -12,6 +12,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/decision/route"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
@@ -25,6 +26,11 @@ type exchange struct {
 	isGRPC bool
 	// socketToken means that the credential came as a WebSocket subprotocol.
 	socketToken bool
+
+	// bodyMethods are the method overrides that the body has had so far, and scanners
+	// look for more in a body that streams.
+	bodyMethods atomic.Pointer[[]string]
+	scanners    []route.Scanner
 
 	caller *auth.Caller // nil on a public route
 	id     identity
@@ -98,6 +104,9 @@ func (x *exchange) relay(reply *http.Response) error {
 			delete(reply.Header, name)
 		}
 	}
+	if reply.Header["Content-Type"] == nil {
+		x.w.Header()["Content-Type"] = nil // The server would guess, and could make a page of an upload.
+	}
 	x.body.Replying()
 	x.relaying.Store(true)
 	if err := reply.Request.Context().Err(); err != nil { // abort may have missed that
@@ -115,6 +124,7 @@ func (x *exchange) relay(reply *http.Response) error {
 	case x.isGRPC:
 		reply.Body = &grpcStream{ReadCloser: reply.Body, x: x, reply: reply}
 	}
+	reply.Body = watchReply(reply.Body, x.stallTimeout(), func() { x.cancel(nil) })
 	return nil
 }
 

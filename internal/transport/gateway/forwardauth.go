@@ -3,11 +3,13 @@ package gateway
 import (
 	"cmp"
 	"errors"
+	"fmt"
 	"net/http"
 	"net/url"
 	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/decision/route"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
@@ -62,7 +64,11 @@ func (g *Gateway) answer(rules *rules, r *http.Request, proxy, tail string) (ide
 	original := &http.Request{Method: method, Host: host, URL: target, Header: r.Header, RemoteAddr: r.RemoteAddr}
 	// Here X-Forwarded-Host is either the host already, or the client's own value.
 	host = cmp.Or(g.cfg.ExternalHost, host)
-	found, err := g.find(rules, original, host, http.StatusForbidden)
+	if err := checkRelayed(r.Header); err != nil {
+		return identity{}, g.ambiguous(err, http.StatusForbidden)
+	}
+	routed := route.Request{HTTP: original, Host: host}
+	found, err := g.find(rules, routed, http.StatusForbidden)
 	if rules.origins.isPreflight(original) && rules.origins.has(original) && (err == nil || errors.Is(err, errNoRoute)) {
 		return anonymous, nil // A proxy relays only refusals, so the service must answer.
 	}
@@ -73,7 +79,21 @@ func (g *Gateway) answer(rules *rules, r *http.Request, proxy, tail string) (ide
 	if err != nil {
 		return identity{}, err
 	}
-	return g.permit(r.Context(), rules, found, c, original)
+	return g.permit(r.Context(), rules, found, c, routed)
+}
+
+// checkRelayed refuses the headers that the reverse proxy would remove, in case the
+// asking proxy is about to relay them.
+func checkRelayed(h http.Header) error {
+	for name := range h {
+		if isOurs(name) && strings.ContainsAny(name, "!#$%&'*+.^_`|~") {
+			return fmt.Errorf("a service could take the header %.64s for one that only its proxy may set", name)
+		}
+	}
+	if h["Upgrade"] != nil && !isWebSocket(h) {
+		return errors.New("the only upgrade that is allowed is to a WebSocket; after another, requests could pass unseen")
+	}
+	return nil
 }
 
 func originalRequest(r *http.Request, proxy, tail string) (method, host string, target *url.URL, err error) {

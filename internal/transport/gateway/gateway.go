@@ -7,6 +7,7 @@ import (
 	"context"
 	"errors"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
@@ -23,44 +24,51 @@ func New(cfg Config, e *edge.Edge) *Gateway { return &Gateway{newCommon(cfg, e)}
 
 // decide applies all the gateway's checks, by the rules now in force, to a request
 // that came to its own port. It reads no body. c is nil if no credential was looked at.
-func (g *Gateway) decide(ctx context.Context, c *auth.Caller, r *http.Request) (identity, error) {
+func (g *Gateway) decide(ctx context.Context, c *auth.Caller, r route.Request) (identity, error) {
 	rules := g.rules.Load()
-	found, err := g.find(rules, r, g.admission.Host(r), http.StatusBadRequest)
+	found, err := g.find(rules, r, http.StatusBadRequest)
 	if err != nil || found.Public() {
 		return anonymous, err
 	}
 	if c == nil {
-		return identity{}, apierr.Unauthenticated(apierr.CodeNoCredential, "the route is no longer public")
+		return identity{}, apierr.Unauthenticated(apierr.CodeNoCredential, "the request is no longer one for a public route")
 	}
 	return g.permit(ctx, rules, found, c, r)
 }
 
-// find returns the routes for r, sent to host. An ambiguous request is refused with badStatus.
-func (g *Gateway) find(rules *rules, r *http.Request, host string, badStatus int) (route.Match, error) {
-	found, err := rules.routes.Find(r, host)
-	if err == nil {
+// find returns the routes for r. An ambiguous request is refused with badStatus.
+func (g *Gateway) find(rules *rules, r route.Request, badStatus int) (route.Match, error) {
+	found, err := rules.routes.Find(r)
+	switch {
+	case err == nil:
 		return found, nil
+	case errors.Is(err, route.ErrNoRoute):
+		g.edge.Auth.CountDecision(false)
+		return nil, errNoRoute
 	}
+	return nil, g.ambiguous(err, badStatus)
+}
+
+// ambiguous refuses a request that a service might read otherwise than the gateway does.
+func (g *Gateway) ambiguous(why error, status int) error {
 	g.edge.Auth.CountDecision(false)
-	if errors.Is(err, route.ErrNoRoute) {
-		return found, errNoRoute
-	}
-	return found, apierr.New(badStatus, "AmbiguousRequest", "%v", err)
+	return apierr.New(status, "AmbiguousRequest", "%v", why)
 }
 
 var errNoRoute = apierr.Denied("%v", route.ErrNoRoute)
 
 // permit returns the identity under which c may take the routes that were found for r.
-func (g *Gateway) permit(ctx context.Context, rules *rules, found route.Match, c *auth.Caller, r *http.Request) (identity, error) {
-	needs := appendNeeds(make([]edge.Need, 0, 2), found, c, r.URL.Path)
+func (g *Gateway) permit(ctx context.Context, rules *rules, found route.Match, c *auth.Caller, r route.Request) (identity, error) {
+	needs := appendNeeds(make([]edge.Need, 0, 2), found, c, r.HTTP.URL.Path)
 	if c.SignedHost != "" {
 		// Only now is it known that the client meant another host, whose routes apply too.
-		meant, err := g.find(rules, r, c.SignedHost, http.StatusForbidden)
+		r.Host = c.SignedHost
+		meant, err := g.find(rules, r, http.StatusForbidden)
 		if err != nil {
 			return identity{}, err
 		}
-		if meant != found {
-			needs = appendNeeds(needs, meant, c, r.URL.Path)
+		if !slices.Equal(meant, found) {
+			needs = appendNeeds(needs, meant, c, r.HTTP.URL.Path)
 		}
 	}
 	decision, err := g.admission.Check(ctx, rules.Rules, c, needs...)
@@ -73,8 +81,17 @@ func (g *Gateway) permit(ctx context.Context, rules *rules, found route.Match, c
 // appendNeeds adds what each of the routes asks of c at path.
 func appendNeeds(needs []edge.Need, routes route.Match, c *auth.Caller, path string) []edge.Need {
 	for _, found := range routes {
-		if found != nil && !found.Public {
-			needs = append(needs, needOf(found, c, path))
+		if found.Public {
+			continue
+		}
+		need := needOf(found, c, path)
+		needs = append(needs, need)
+		if trimmed, ok := strings.CutSuffix(path, "/"); ok {
+			// A service may drop the final slash from the value of a {name...} too.
+			if implied := needOf(found, c, trimmed); implied.Resource != need.Resource {
+				implied.Implied = true
+				needs = append(needs, implied)
+			}
 		}
 	}
 	return needs

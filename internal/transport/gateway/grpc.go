@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"net/url"
 	"strings"
-	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 )
@@ -25,8 +24,8 @@ func isGRPC(r *http.Request) bool {
 
 // newGRPCTransport speaks HTTP/2, with or without TLS. It waits for a reply for as
 // long as the caller does, since a stream sends no headers until its first message.
-func newGRPCTransport(timeout time.Duration) *http.Transport {
-	t := newTransport(timeout)
+func newGRPCTransport(cfg Config) *http.Transport {
+	t := newTransport(cfg)
 	t.ResponseHeaderTimeout, t.Protocols = 0, new(http.Protocols)
 	t.Protocols.SetHTTP2(true)
 	t.Protocols.SetUnencryptedHTTP2(true)

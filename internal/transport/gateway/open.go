@@ -15,6 +15,9 @@ func (x *exchange) forwardWhileAllowed() {
 	defer x.cancel(nil)
 	defer x.edge.Auth.KeepDeciding(x).Close()
 	x.forward(ctx)
+	if ctx.Err() == nil {
+		x.limitLastWrite()
+	}
 }
 
 // Decide implements auth.Opener.
@@ -25,7 +28,7 @@ func (x *exchange) Decide(ctx context.Context, again func(auth.Request) auth.Req
 			return err
 		}
 	}
-	_, err = x.decide(ctx, c, x.r)
+	_, err = x.decide(ctx, c, x.request())
 	return err
 }
 

@@ -12,6 +12,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/decision/route"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
@@ -47,8 +48,7 @@ func NewProxy(g *Gateway, connection *Connection, log *slog.Logger) (*Proxy, err
 	if err != nil {
 		return nil, err
 	}
-	timeout := g.cfg.UpstreamTimeout
-	p := &Proxy{Gateway: g, upstream: upstream, connection: connection, transport: newTransport(timeout), grpc: newGRPCTransport(timeout)}
+	p := &Proxy{Gateway: g, upstream: upstream, connection: connection, transport: newTransport(g.cfg), grpc: newGRPCTransport(g.cfg)}
 	p.open, p.close = context.WithCancel(context.Background())
 	p.template = httputil.ReverseProxy{
 		Transport:     p.transport,
@@ -70,31 +70,46 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	x := &exchange{Proxy: p, w: w, r: r, body: p.edge.Receive(w, r), isGRPC: isGRPC(r)}
 	defer x.body.Release()
 	if p.rules.Load().origins.answer(w, r) {
+		x.limitLastWrite()
 		return
 	}
+	dropHopByHop(r.Header)
 	x.takeSocketToken()
 	var err error
 	x.caller, err = x.check()
+	if err == nil {
+		err = x.checkForm()
+	}
 	if err == nil && p.connection != nil {
 		err = x.takeConnectionToken()
 	}
 	if err != nil {
+		x.limitLastWrite()
 		x.refuse(err)
 		return
 	}
 	x.forwardWhileAllowed()
 }
 
+// request returns what the routes are to know of the exchange's request.
+func (x *exchange) request() route.Request {
+	r := route.Request{HTTP: x.r, Host: x.admission.Host(x.r), HostHidden: !x.cfg.PreserveHost}
+	if methods := x.bodyMethods.Load(); methods != nil {
+		r.BodyMethods = *methods
+	}
+	return r
+}
+
 // check decides on the request, and returns its caller, which is nil on a public
 // route. It leaves a signed body in memory, and any other unread.
 func (x *exchange) check() (*auth.Caller, error) {
-	ctx, r, rules, host := x.r.Context(), x.r, x.rules.Load(), x.admission.Host(x.r)
-	found, err := x.find(rules, r, host, http.StatusBadRequest)
+	ctx, r, rules := x.r.Context(), x.request(), x.rules.Load()
+	found, err := x.find(rules, r, http.StatusBadRequest)
 	x.id = anonymous
 	if err != nil || found.Public() {
 		return nil, err
 	}
-	return x.edge.AuthenticateAndRead(ctx, x.admission.Describe(r, host), x.body, edge.ReadOptions{
+	return x.edge.AuthenticateAndRead(ctx, x.admission.Describe(x.r, r.Host), x.body, edge.ReadOptions{
 		Limit: x.cfg.SignedBodyLimit, Stream: true,
 		Check: func(c *auth.Caller) (err error) {
 			if x.rules.Load() == rules {

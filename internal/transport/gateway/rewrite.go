@@ -6,6 +6,8 @@ import (
 	"net/http/httputil"
 	"slices"
 	"strings"
+
+	"github.com/lockstep-cache/lockstep/internal/decision/route"
 )
 
 // rewrite runs after the hop-by-hop headers have gone, so that a client cannot
@@ -14,12 +16,22 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
 	out := pr.Out
 	out.URL.RawQuery, out.Trailer = pr.In.URL.RawQuery, nil
 	pr.SetURL(x.upstream)
+	if pr.In.URL.RawPath != "" {
+		// The transport writes an opaque path as it is, and might respell any other.
+		out.URL.Opaque = strings.TrimSuffix(x.upstream.EscapedPath(), "/") + route.SentPath(pr.In.URL)
+	}
 	if x.cfg.PreserveHost {
 		out.Host = pr.In.Host
+		if x.cfg.TrustForwardedHost {
+			out.Host = x.admission.Host(pr.In)
+		}
 	}
 	if x.body != nil {
 		// Not ReverseProxy's wrapping of it, whose Close leaves HTTP/2 waiting for a silent client.
 		out.Body, out.ContentLength = x.body.Stream()
+		if x.scanners != nil {
+			out.Body = x.checkedStream(out.Body)
+		}
 	}
 	maps.DeleteFunc(out.Header, func(name string, _ []string) bool { return isOurs(name) })
 	if !isWebSocket(out.Header) {
@@ -48,23 +60,24 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
 	}
 }
 
-// isOurs reports whether only the gateway may send a header. CGI-style servers
-// read an underscore or a dot as a hyphen.
-func isOurs(name string) bool {
-	const realIP = "x-real-ip"
-	return startsLike(name, "lockstep-") || startsLike(name, "x-forwarded-") || len(name) == len(realIP) && startsLike(name, realIP)
-}
-
-func startsLike(name, prefix string) bool {
-	if len(name) < len(prefix) {
-		return false
-	}
-	for i := range len(prefix) {
-		if c := name[i]; c|0x20 != prefix[i] && (prefix[i] != '-' || c != '_' && c != '.') {
-			return false
+// dropHopByHop removes the headers that Connection names, which never reach the service,
+// before anything is decided by them. Otherwise a client could have a signed header or a
+// Content-Type checked and then lost.
+func dropHopByHop(h http.Header) {
+	for _, names := range h["Connection"] {
+		for name := range strings.SplitSeq(names, ",") {
+			name = http.CanonicalHeaderKey(strings.TrimSpace(name))
+			if name != "Connection" && name != "Upgrade" && name != "Te" && name != "Forwarded" && !isOurs(name) {
+				delete(h, name)
+			}
 		}
 	}
-	return true
+}
+
+// isOurs reports whether only a proxy may send a header, however its name is spelt.
+func isOurs(name string) bool {
+	startsLike := func(prefix string) bool { return route.HeaderIs(name[:min(len(name), len(prefix))], prefix) }
+	return startsLike("lockstep-") || startsLike("x-forwarded-") || route.HeaderIs(name, "x-real-ip")
 }
 
 var presignParameters = []string{

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"crypto/tls"
 	"errors"
 	"fmt"
 	"net"
@@ -14,8 +15,9 @@ import (
 const maxDialTime = 5 * time.Second
 
 // newTransport returns a transport on which every wait before the reply's
-// headers is bounded by timeout.
-func newTransport(timeout time.Duration) *http.Transport {
+// headers is bounded by the upstream's timeout.
+func newTransport(cfg Config) *http.Transport {
+	timeout := cfg.UpstreamTimeout
 	dialer := net.Dialer{Timeout: min(timeout, maxDialTime)}
 	return &http.Transport{
 		DialContext: func(ctx context.Context, network, address string) (net.Conn, error) {
@@ -25,6 +27,7 @@ func newTransport(timeout time.Duration) *http.Transport {
 			}
 			return writeTimeoutConn{conn, timeout}, nil
 		},
+		TLSClientConfig:        &tls.Config{RootCAs: cfg.UpstreamRoots},
 		TLSHandshakeTimeout:    dialer.Timeout,
 		ResponseHeaderTimeout:  timeout,
 		ExpectContinueTimeout:  time.Second,

@@ -1,0 +1,125 @@
+package gateway
+
+import (
+	"bufio"
+	"bytes"
+	"errors"
+	"io"
+	"net/http"
+	"slices"
+
+	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/decision/route"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
+)
+
+// smallFormBytes is the largest form that is read before any of it goes upstream.
+// The budget does not count a body of this size.
+const smallFormBytes = 16 << 10
+
+// checkForm has the request pass as each method that its body names as an override.
+// A body that is neither held nor small is left to be checked as it streams.
+func (x *exchange) checkForm() error {
+	scanners, err := x.rules.Load().routes.Scanners(x.r)
+	if err != nil {
+		return x.ambiguous(err, http.StatusBadRequest)
+	}
+	if len(scanners) == 0 {
+		return nil
+	}
+	if x.body.Bytes() == nil && (x.r.ContentLength < 0 || x.r.ContentLength > smallFormBytes) {
+		x.scanners = scanners
+		return nil
+	}
+	body, err := edge.ReadBody(x.body.Attach(x.r), smallFormBytes)
+	if err != nil {
+		return err
+	}
+	_, err = io.Copy(io.Discard, x.scanned(bytes.NewReader(body), scanners, func() (err error) {
+		if x.caller == nil { // The override's route may not be public.
+			x.caller, err = x.check()
+			return err
+		}
+		_, err = x.decide(x.r.Context(), x.caller, x.request())
+		return err
+	}))
+	return err
+}
+
+// checkedStream returns a body that breaks off before an override that the caller may not use.
+func (x *exchange) checkedStream(body io.ReadCloser) io.ReadCloser {
+	return &formStream{body, x, x.scanned(body, x.scanners, func() error {
+		_, err := x.decide(x.r.Context(), x.caller, x.request())
+		return err
+	})}
+}
+
+type formStream struct {
+	io.Closer
+	x       *exchange
+	scanned io.Reader
+}
+
+func (s *formStream) Read(p []byte) (int, error) {
+	n, err := s.scanned.Read(p)
+	if refusal, ok := errors.AsType[*apierr.Error](err); ok {
+		s.x.cancel(refusal)
+	}
+	return n, err
+}
+
+// scanned returns a reader of body. Before it yields an override, it adds that to the
+// exchange's request and calls decide.
+func (x *exchange) scanned(body io.Reader, scanners []route.Scanner, decide func() error) io.Reader {
+	for _, scan := range scanners {
+		pieces := bufio.NewScanner(body)
+		if x.scanners != nil {
+			pieces.Buffer(make([]byte, bufferBytes), bufferBytes)
+		}
+		pieces.Split(func(data []byte, atEOF bool) (int, []byte, error) {
+			n, method, err := scan(data, atEOF)
+			if err != nil {
+				return 0, nil, x.ambiguous(err, http.StatusBadRequest)
+			}
+			if known := x.request().BodyMethods; method != "" && !slices.Contains(known, method) {
+				x.bodyMethods.Store(new(append(slices.Clip(known), method)))
+				if err := decide(); err != nil {
+					return 0, nil, apierr.From(err)
+				}
+			}
+			if n == 0 {
+				return 0, nil, nil
+			}
+			return n, data[:n], nil
+		})
+		body = &pieceReader{x: x, pieces: pieces}
+	}
+	return body
+}
+
+// A pieceReader joins a scanner's tokens together again.
+type pieceReader struct {
+	x      *exchange
+	pieces *bufio.Scanner
+	unread []byte
+}
+
+var errLongField = errors.New("a form field that may be a method override, or the headers of a part, must be shorter than 32 KiB")
+
+func (r *pieceReader) Read(p []byte) (int, error) {
+	if len(r.unread) == 0 {
+		more := r.pieces.Scan()
+		switch err := r.pieces.Err(); {
+		case errors.Is(err, bufio.ErrTooLong):
+			return 0, r.x.ambiguous(errLongField, http.StatusBadRequest)
+		case err != nil:
+			return 0, err
+		case !more:
+			return 0, io.EOF
+		}
+		r.unread = r.pieces.Bytes()
+	}
+	n := copy(p, r.unread)
+	r.unread = r.unread[n:]
+	return n, nil
+}
