@@ -3,8 +3,6 @@ package gateway_test
 import (
 	"bufio"
 	"net/http"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"testing"
 
@@ -12,32 +10,8 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 	"github.com/lockstep-cache/lockstep/internal/testkit/gatewaytest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
-	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 	"github.com/lockstep-cache/lockstep/internal/testkit/webtest"
 )
-
-// behind runs a real proxy on the manual's snippet, with only its ports changed,
-// and returns its URL. The snippet replaces SNIPPET in frame.
-func (s *shop) behind(t *testing.T, language, frame string, command ...string) string {
-	program.Need(t, command[0])
-	address, dir := program.FreeAddress(t), t.TempDir()
-	port := func(url string) string { return url[strings.LastIndexByte(url, ':'):] }
-	snippet := strings.NewReplacer(":8000", port(address), ":8080", port(s.Replicas[1].URL()), ":7000", port(s.service)).
-		Replace(gatewaytest.Snippet(t, manual, language))
-	must.Write(t, filepath.Join(dir, "config"), strings.Replace(frame, "SNIPPET", snippet, 1))
-
-	cmd := exec.Command(command[0], command[1:]...)
-	cmd.Dir, cmd.Env = dir, []string{"HOME=" + dir}
-	program.Start(t, cmd).Await(t, command[0]+" listens", func() bool { return program.Listening(address) })
-	return "http://" + address
-}
-
-const nginxFrame = `daemon off; master_process off; pid pid; error_log stderr; events {}
-http {
-	access_log off;
-	client_body_temp_path tmp; proxy_temp_path tmp; fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp;
-	SNIPPET
-}`
 
 // checkRealTraffic sends what a proxy's defaults tend to break.
 func (s *shop) checkRealTraffic(t *testing.T, url string) {
@@ -67,19 +41,21 @@ func TestForwardAuth(t *testing.T) {
 	hook := s.serviceAccount(t, "hook", "webhook", `"allowed_paths": ["/hooks/a"], "ip_whitelist": ["203.0.113.9"]`)
 	fromWhitelist := header("X-Forwarded-For", "203.0.113.9")
 
-	for name, start := range map[string]func(*testing.T) string{
-		"nginx": func(t *testing.T) string {
-			return s.behind(t, "nginx", nginxFrame, "nginx", "-p", "./", "-c", "config", "-e", "stderr")
-		},
-		"caddy": func(t *testing.T) string {
-			return s.behind(t, "caddyfile", "{\nadmin off\n}\nSNIPPET", "caddy", "run", "--adapter", "caddyfile", "--config", "config")
-		},
-	} {
+	for name, start := range map[string]func(t testing.TB, manual, replica, service string) string{"nginx": gatewaytest.Nginx, "caddy": gatewaytest.Caddy} {
 		t.Run(name, func(t *testing.T) {
-			url := start(t)
+			url := start(t, manual, s.Replicas[1].URL(), s.service)
 			s.checkRoutes(t, url, name)
 			expect(t, 403, "POST", url+"/hooks/a", bearer(hook.Token), fromWhitelist) // the proxy must not pass on this header
 			s.checkRealTraffic(t, url)
+
+			a := expect(t, 200, "GET", url+"/health", header("Connection", "Lockstep-Principal, Upgrade"), header("Connection", "Lockstep-Scope"), header("Upgrade", "h2c"),
+				header("X-Real-Ip", "203.0.113.9"), header("X_Real_Ip", "203.0.113.9"), header("X-Forwarded-Prefix", "/x"), header("Forwarded", "host=x"))
+			expectHeaders(t, a.seen.Header, "Lockstep-Principal", "anonymous", "Lockstep-Scope", "none", "Upgrade", "",
+				"X-Real-Ip", "", "X_Real_Ip", "", "X-Forwarded-Prefix", "", "Forwarded", "")
+			must.Equal(t, "the host that the service is told", "http://"+a.seen.Host, url)
+			if name == "nginx" {
+				expect(t, 400, "GET", url, rawTarget("//admin.test/health"), withHost("www.test"))
+			}
 		})
 	}
 

@@ -147,7 +147,7 @@ func TestErrors(t *testing.T) {
 	s.raw(400, "InvalidSignatureException", "Scan", scan, func(r *http.Request) {
 		must.OK(t, v4.NewSigner().SignHTTP(ctx, s.Admin(), r, webtest.Hash(scan), "dynamodb", "us-east-1", time.Now().Add(-time.Hour)))
 	})
-	s.raw(400, "must be a signed header", "Scan", scan, func(r *http.Request) {
+	s.raw(400, "is not signed", "Scan", scan, func(r *http.Request) {
 		r.Header.Del("X-Amz-Target")
 		webtest.Sign(t, r, s.Admin(), "dynamodb", scan)
 		r.Header.Set("X-Amz-Target", "DynamoDB_20120810.DeleteTable")

@@ -38,6 +38,8 @@ func TestMain(m *testing.M) {
 	os.Setenv("AWS_ACCESS_KEY_ID", "UPSTREAM")
 	os.Setenv("AWS_SECRET_ACCESS_KEY", upstreamSecret)
 	os.Setenv("AWS_SESSION_TOKEN", "")
+	os.Setenv("AWS_EC2_METADATA_DISABLED", "true")
+	os.Setenv("AWS_CONFIG_FILE", os.DevNull)
 	pgtest.Main(m)
 }
 

@@ -5,6 +5,7 @@ import (
 	"iter"
 	"maps"
 	"math/big"
+	"net/http"
 	"regexp"
 	"slices"
 	"strings"
@@ -82,6 +83,9 @@ func (access *Access) Conditions(schema *Schema) (map[string][]string, error) {
 	}
 	if schema == nil {
 		return conditions, NoSuchTable(access.Table)
+	}
+	if len(schema.partitionKeys[""]) == 0 {
+		return conditions, &Error{http.StatusBadGateway, InternalServerError, "the upstream's description of the table has no partition key"}
 	}
 	attributes := schema.partitionKeys[access.index]
 	if len(attributes) == 0 {

@@ -2,7 +2,6 @@ package dynamodb
 
 import (
 	"encoding/json"
-	"errors"
 	"fmt"
 	"slices"
 )
@@ -42,9 +41,6 @@ func ParseSchema(reply []byte) (*Schema, error) {
 			}
 		}
 		schema.partitionKeys[index.IndexName] = attributes
-	}
-	if len(schema.partitionKeys[""]) == 0 {
-		return nil, errors.New("the table's description has no partition key")
 	}
 	return schema, nil
 }
