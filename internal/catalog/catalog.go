@@ -12,6 +12,7 @@ import (
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
+	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/base/seal"
 )
@@ -50,7 +51,8 @@ type Catalog struct {
 	// begin, and so how soon a replica that is cut off answers 503.
 	Patience time.Duration
 
-	pool pool
+	pool *pgxpool.Pool
+	node *fanout.Node // nil unless it is from Through
 }
 
 // New returns a catalog on pool that seals secrets with keys.
@@ -60,15 +62,31 @@ func New(pool *pgxpool.Pool, keys *seal.Keyring, patience time.Duration) *Catalo
 
 // Read runs fn against one snapshot of the database.
 func (c *Catalog) Read(ctx context.Context, fn func(context.Context, Queries) error) error {
-	return c.transact(ctx, "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY", fn)
+	return c.transact(ctx, c.beginRead, fn, pgx.Tx.Commit)
+}
+
+// A Snapshot reads one state of the database, and holds a connection until it is closed.
+type Snapshot struct{ Queries }
+
+// Snapshot is Read for a caller that keeps its own deadlines.
+func (c *Catalog) Snapshot(ctx context.Context) (Snapshot, error) {
+	tx, err := c.beginRead(ctx)
+	return Snapshot{Queries{db: tx, keys: c.keys}}, err
+}
+
+// Close may be called more than once.
+func (s Snapshot) Close(ctx context.Context) {
+	_ = s.Tx().Rollback(ctx) // Nothing was written, and the connection is given up either way.
 }
 
 // Write runs fn in a transaction and commits if it returns nil.
 func (c *Catalog) Write(ctx context.Context, fn func(context.Context, Queries) error) error {
-	return c.transact(ctx, "BEGIN ISOLATION LEVEL READ COMMITTED", fn)
+	return c.transact(ctx, c.beginWrite, fn, pgx.Tx.Commit)
 }
 
-func (c *Catalog) transact(ctx context.Context, begin string, fn func(context.Context, Queries) error) error {
+func (c *Catalog) transact(ctx context.Context, begin func(context.Context) (pgx.Tx, error),
+	fn func(context.Context, Queries) error, commit func(pgx.Tx, context.Context) error,
+) error {
 	wait := c.Patience
 	if _, own := ctx.Deadline(); own { // a job or start-up, or a request with its own limit
 		wait = txTimeout
@@ -77,7 +95,7 @@ func (c *Catalog) transact(ctx context.Context, begin string, fn func(context.Co
 	defer cancel()
 	beginCtx, cancelBegin := context.WithTimeout(ctx, wait)
 	defer cancelBegin()
-	tx, err := c.pool.BeginTx(beginCtx, pgx.TxOptions{BeginQuery: begin + abandonIdle})
+	tx, err := begin(beginCtx)
 	if err != nil {
 		return fmt.Errorf("begin transaction: %w", err)
 	}
@@ -85,7 +103,7 @@ func (c *Catalog) transact(ctx context.Context, begin string, fn func(context.Co
 	if err := fn(ctx, Queries{db: tx, keys: c.keys}); err != nil {
 		return explain(err)
 	}
-	return explain(tx.Commit(ctx))
+	return explain(commit(tx, ctx))
 }
 
 // explain turns Postgres's refusal of a caller's text into bad input.

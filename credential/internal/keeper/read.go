@@ -41,7 +41,7 @@ func (k *Keeper) load(ctx context.Context, keys []Key, b *cache.Batch[Key, *reco
 	for _, key := range keys {
 		kinds, names = append(kinds, key.Kind), append(names, key.Name)
 	}
-	rows, _ := k.cfg.Pool.Query(ctx, `
+	rows, _ := k.cfg.Node.Query(ctx, `
 		SELECT kind, name, owner, token, version::text, token IS NOT NULL OR refresh_at IS NOT NULL, failures, last_error,
 		       coalesce(lockstep.micros(retry_at - now()), 0) * 1000, coalesce(lockstep.micros(locked_until - now()), 0) * 1000,
 		       refusals, coalesce(lockstep.micros(cooldown_until - now()), 0) * 1000
@@ -72,7 +72,7 @@ func (k *Keeper) preload() *cache.Preload[Key] {
 	return &cache.Preload[Key]{
 		List: func(ctx context.Context, after *Key, limit int) ([]Key, error) {
 			after = cmp.Or(after, new(Key))
-			rows, _ := k.cfg.Pool.Query(ctx, `SELECT kind, name FROM lockstep_credential.credentials
+			rows, _ := k.cfg.Node.Query(ctx, `SELECT kind, name FROM lockstep_credential.credentials
 				WHERE `+inScope+` AND (kind, name) > ($2, $3) ORDER BY kind, name LIMIT $4`, k.cfg.Only, after.Kind, after.Name, limit)
 			return pgx.CollectRows(rows, pgx.RowToStructByPos[Key])
 		},

@@ -16,6 +16,8 @@ const (
 	CodeAccessDenied  = "AccessDenied"
 	CodeUnavailable   = "ServiceUnavailable"
 	CodeUnconfirmed   = "CommittedButUnconfirmed"
+	CodeLost          = "ChangeLost"
+	CodeCommitUnknown = "CommitUnknown"
 	CodeTooLarge      = "RequestEntityTooLarge"
 
 	CodeNoCredential        = "MissingAuthenticationToken"

@@ -17,11 +17,10 @@ import (
 
 // Config is what an Authority needs.
 type Config struct {
-	Catalog        *catalog.Catalog
-	Caches         *caches.Set
-	Hasher         *password.Hasher
-	Tokens         TokenVerifier
-	DefaultAccount DefaultAccount
+	Catalog *catalog.Catalog
+	Caches  *caches.Set
+	Hasher  *password.Hasher
+	Tokens  TokenVerifier
 	// ExternalHost, if set, is tried as the signed host when the Host header does not fit.
 	ExternalHost string
 	// RefusalsPerMinute bounds LogRefusal's lines for each error code. Zero logs none.
@@ -32,6 +31,8 @@ type Config struct {
 // receipt of every cached value that it relied on.
 type TokenVerifier interface {
 	VerifyToken(ctx context.Context, token string, proof *Proof) (*Principal, error)
+	// Reread returns a verified token's principal as a snapshot has it, and reads nothing else.
+	Reread(ctx context.Context, snapshot catalog.Queries, p *Principal) (*Principal, error)
 	// Issuers returns the OIDC issuers that are in force.
 	Issuers() Issuers
 }

@@ -33,6 +33,9 @@ type Caller struct {
 	request Request
 	proof   Proof
 	keyID   string // a slice of the request's header, if that was signed
+
+	defaultAccount heldAccount // zero unless the request relies on it
+	attempt        *attempt    // nil outside Together
 }
 
 // Trusted returns a caller whose credential was checked elsewhere, as the

@@ -65,38 +65,34 @@ func (a *Authority) Require(ctx context.Context, c *Caller, q Query) error {
 
 // Authorize decides whether c may do q. Operators may do anything in any account.
 //
-// An allow never rests on inputs that were not all true at once, such as a
+// A verdict never rests on inputs that were not all true at once, such as a
 // resource's old tags beside a new policy. If c's own credential changed while
-// the decision was made, it is checked again, so the error may be a 401.
+// the decision was made, it is checked again, so the error may be a 401. A request
+// that needs several verdicts asks for them in [Authority.Together].
 func (a *Authority) Authorize(ctx context.Context, c *Caller, q Query) (Verdict, error) {
-	v, err := a.decide(ctx, c, &q)
-	if !c.request.Again() {
-		a.decisions.count(v, err)
+	if at := c.attempt; at != nil {
+		v, proof, err := a.decide(ctx, at.snapshot, c, &q)
+		at.proofs, at.outcomes = append(at.proofs, proof), append(at.outcomes, outcome{v, err})
+		return v, err
 	}
-	return v, err
-}
-
-// cachedAttempts is how often a decision is tried from the caches before it is
-// made from a snapshot.
-const cachedAttempts = 3
-
-func (a *Authority) decide(ctx context.Context, c *Caller, q *Query) (Verdict, error) {
-	if v, settled := beforePolicies(c.Principal, q); settled {
-		return v, nil
-	}
-	for range cachedAttempts {
-		if !a.Caches.Domain.Leased() {
-			break
-		}
-		v, proof, err := a.decideFromCaches(ctx, c, q)
-		if err != nil || !v.Allowed() || proof.Current() && c.proof.Current() {
+	if operator := c.IsOperator(); operator || a.Caches.Domain.Leased() { // An operator's verdict reads nothing.
+		v, proof, err := a.decide(ctx, nil, c, &q)
+		if err != nil || operator || proof.Current() && c.proof.Current() {
+			if !c.request.Again() {
+				a.decisions.count(v, err)
+			}
 			return v, err
 		}
-		if c, err = a.reauthenticate(ctx, c); err != nil {
-			return Verdict{}, err
-		}
 	}
-	return a.decideFromSnapshot(ctx, c, *q)
+	var v Verdict
+	err := a.Together(ctx, c, func(c *Caller) (err error) {
+		v, err = a.Authorize(ctx, c, q)
+		return err
+	})
+	if err != nil {
+		return Verdict{}, err
+	}
+	return v, nil
 }
 
 // scratch is what a decision would otherwise allocate.
@@ -107,10 +103,21 @@ type scratch struct {
 
 var scratches = sync.Pool{New: func() any { return new(scratch) }}
 
-func (a *Authority) decideFromCaches(ctx context.Context, c *Caller, q *Query) (Verdict, Proof, error) {
+// decide makes one decision, from a snapshot or else from the caches. The proof
+// covers all that it read but c's credential.
+func (a *Authority) decide(ctx context.Context, snapshot *catalog.Queries, c *Caller, q *Query) (Verdict, Proof, error) {
+	if v, settled := beforePolicies(c.Principal, q); settled {
+		return v, c.accountProof(), nil
+	}
+	if snapshot != nil {
+		var cancel context.CancelFunc
+		ctx, cancel = context.WithTimeout(ctx, a.Catalog.Patience)
+		defer cancel()
+	}
 	s := scratches.Get().(*scratch)
 	s.query, s.inputs = *q, *newInputs(c, &s.query)
-	v, err := a.evaluate(ctx, nil, &s.inputs)
+	s.inputs.proof = c.accountProof()
+	v, err := a.evaluate(ctx, snapshot, &s.inputs)
 	proof := s.inputs.proof
 	if g := c.request.grounds; g != nil {
 		g.addInputs(&s.inputs)
@@ -118,41 +125,6 @@ func (a *Authority) decideFromCaches(ctx context.Context, c *Caller, q *Query) (
 	*s = scratch{}
 	scratches.Put(s)
 	return v, proof, err
-}
-
-// decideFromSnapshot needs no lease: all its inputs come from one instant.
-func (a *Authority) decideFromSnapshot(ctx context.Context, c *Caller, q Query) (v Verdict, err error) {
-	if g := c.request.grounds; g != nil {
-		g.endBy(g.began) // A snapshot has no receipts.
-	}
-	readCtx, cancel := context.WithTimeout(ctx, a.Catalog.Patience)
-	defer cancel()
-	err = a.Catalog.Read(readCtx, func(ctx context.Context, db catalog.Queries) (err error) {
-		v, err = a.evaluate(ctx, &db, newInputs(c, &q))
-		return err
-	})
-	if err == nil && v.Allowed() {
-		_, err = a.reauthenticate(ctx, c)
-	}
-	if err != nil {
-		return Verdict{}, err
-	}
-	return v, nil
-}
-
-// reauthenticate returns c as it stands now, if what proved it has changed.
-func (a *Authority) reauthenticate(ctx context.Context, c *Caller) (*Caller, error) {
-	if c.proof.Current() {
-		return c, nil
-	}
-	again := &Caller{request: c.request}
-	if err := a.identify(ctx, again); err != nil {
-		return nil, err
-	}
-	if again.ID != c.ID || again.AccountID != c.AccountID {
-		return nil, errUnknownKey
-	}
-	return again, nil
 }
 
 // beforePolicies gives the answers that no policy can change.

@@ -4,35 +4,79 @@ import (
 	"context"
 	"errors"
 
+	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
-	"github.com/lockstep-cache/lockstep/internal/catalog"
-	"github.com/lockstep-cache/lockstep/internal/decision/caches"
 )
 
-// Until `lockstep init` has run, these are the errors of a DefaultAccount and of any password.
+// Until `lockstep init` has run, these are the errors of DefaultAccount and of any password.
 var (
 	ErrNoDefaultAccount = apierr.Denied("there is no default account: run `lockstep init`, or name an account_id")
 	errNoOperator       = apierr.Unauthenticated(apierr.CodeBadPassword, "There is no operator yet: `lockstep init` has not been run on this fleet's database.")
 )
 
-// DefaultAccount returns the id of the account that applies where none is named.
-type DefaultAccount func(context.Context) (string, error)
+// heldAccount is the default account as it was read.
+type heldAccount struct {
+	id      string
+	receipt cache.Receipt
+}
 
-// CacheDefaultAccount declares the cache behind a DefaultAccount.
-func CacheDefaultAccount(set *caches.Set, db *catalog.Catalog) DefaultAccount {
-	held := caches.Single(set, "default_account", catalog.InstallationTag, db.DefaultAccountState)
-	return func(ctx context.Context) (string, error) {
-		account, err := held.Get(ctx, struct{}{})
-		switch {
-		case err != nil:
-			return "", err
-		case account.ID == "":
-			return "", ErrNoDefaultAccount
-		case account.Deleted:
-			return "", apierr.Denied("the default account, %s, has been deleted: name another account, or make one the default with `lockstep account set-default`", account.ID)
-		}
-		return account.ID, nil
+// DefaultAccount returns the id of the account that applies where none is named.
+func (a *Authority) DefaultAccount(ctx context.Context) (string, error) {
+	held, err := a.readDefaultAccount(ctx)
+	return held.id, err
+}
+
+// DefaultAccountFor is DefaultAccount for an entrance that admits c by it. Decisions
+// about c are from then on made in a state of the database that has this default.
+func (a *Authority) DefaultAccountFor(ctx context.Context, c *Caller) (_ string, err error) {
+	c.defaultAccount, err = a.readDefaultAccount(ctx)
+	if g := c.request.grounds; g != nil {
+		g.proofs = append(g.proofs, c.accountProof())
 	}
+	if c.defaultAccount.id != c.AccountID && !c.IsOperator() { // The refusal rests on the credential too.
+		if _, err := a.Reauthenticate(ctx, c); err != nil {
+			return "", err
+		}
+	}
+	return c.defaultAccount.id, err
+}
+
+func (a *Authority) readDefaultAccount(ctx context.Context) (heldAccount, error) {
+	account, receipt, err := a.defaultAccount.Read(ctx, struct{}{})
+	switch {
+	case err != nil:
+		return heldAccount{}, err
+	case account.ID == "":
+		return heldAccount{}, ErrNoDefaultAccount
+	case account.Deleted:
+		return heldAccount{}, apierr.Denied("the default account, %s, has been deleted: name another account, or make one the default with `lockstep account set-default`", account.ID)
+	}
+	return heldAccount{account.ID, receipt}, nil
+}
+
+// accountProof has the default account's receipt, if c relies on that.
+func (c *Caller) accountProof() (proof Proof) {
+	if c.defaultAccount.id != "" {
+		proof.Add(c.defaultAccount.receipt)
+	}
+	return proof
+}
+
+// checkDefaultAccount returns c with a new receipt for the same default account, if it needs one.
+func (a *Authority) checkDefaultAccount(ctx context.Context, c *Caller) (*Caller, error) {
+	if c.defaultAccount.id == "" || c.defaultAccount.receipt.Current() {
+		return c, nil
+	}
+	held, err := a.readDefaultAccount(ctx)
+	if err != nil {
+		return nil, err
+	}
+	if held.id != c.defaultAccount.id {
+		return nil, ErrAccountChanged
+	}
+	again := *c
+	again.defaultAccount = held
+	return &again, nil
 }
 
 // refusePassword returns the error for a password that matches no operator's.

@@ -32,6 +32,7 @@ type lookups struct {
 	resources    source[catalog.Resource]
 	tagged       *cache.Cache[struct{}, tagged]
 
+	defaultAccount  *cache.Cache[struct{}, catalog.DefaultAccountState]
 	consoleSessions *cache.Cache[struct{}, []catalog.LiveConsoleSession]
 
 	uses *uses
@@ -41,6 +42,7 @@ func (a *Authority) declareLookups() {
 	a.credentials, a.operators = a.declareCredentials(), a.declareOperators()
 	a.tagged = a.declareTagged()
 	a.startUses()
+	a.defaultAccount = caches.Single(a.Caches, "default_account", catalog.InstallationTag, a.Catalog.DefaultAccountState)
 	a.consoleSessions = caches.Single(a.Caches, "console_sessions", catalog.ConsoleSessionsTag, a.Catalog.LiveConsoleSessions)
 	a.users = a.declareIdentities(catalog.User, CacheUsers)
 	a.roles = a.declareIdentities(catalog.Role, CacheRoles)

@@ -39,6 +39,8 @@ func (a *Authority) declareTagged() *cache.Cache[struct{}, tagged] {
 		}
 		return bytes
 	}
+	// With a tag of each class, the list is not kept while either table's watch is lost.
+	cfg.Tags = func(struct{}) []string { return []string{taggedTag, catalog.ResourceTag("*"), catalog.AccountTag("*")} }
 	// The list depends on every tag that any resource's entry could carry. KeyOf
 	// runs before their invalidation returns, and so before it is acknowledged.
 	cfg.Preload.KeyOf = func(tag string) (_ struct{}, own bool) {

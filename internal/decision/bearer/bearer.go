@@ -35,8 +35,9 @@ type Config struct {
 
 // Verifier is the auth.TokenVerifier. It is safe for concurrent use.
 type Verifier struct {
-	catalog *catalog.Catalog
-	log     *slog.Logger
+	catalog  *catalog.Catalog
+	policies *caches.Policies
+	log      *slog.Logger
 
 	memo     *jwt.Memo[signedToken]
 	keys     *cache.Cache[struct{}, keyring]
@@ -57,7 +58,7 @@ type Verifier struct {
 // fail for a provider that is down.
 func Start(ctx context.Context, cfg Config) (*Verifier, error) {
 	set := cfg.Caches
-	v := &Verifier{catalog: cfg.Catalog, log: set.Logger, memo: jwt.NewMemo[signedToken](cfg.RememberedTokens)}
+	v := &Verifier{catalog: cfg.Catalog, policies: &set.Policies, log: set.Logger, memo: jwt.NewMemo[signedToken](cfg.RememberedTokens)}
 	v.settings = oidc.Config{RememberedTokens: cfg.RememberedTokens, Store: issuerStore{v}, Logger: v.log, MeterProvider: set.MeterProvider}
 	v.providers.Store(&providerSet{})
 	v.keys = caches.Single(set, "signing_keys", catalog.SigningKeysTag, v.loadKeys)

@@ -8,6 +8,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
+	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 	"github.com/lockstep-cache/lockstep/internal/operation/iam/shape"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
@@ -220,6 +221,16 @@ func (s *Service) authorize(ctx context.Context, c Caller, asked question) error
 	if len(asked.needs) == 0 {
 		return errors.New("the operation named no permission")
 	}
+	if len(asked.needs) == 1 {
+		return s.authorizeEach(ctx, c, asked)
+	}
+	return s.run.Auth.Together(ctx, c.Caller, func(inOneState *auth.Caller) error {
+		c.Caller = inOneState
+		return s.authorizeEach(ctx, c, asked)
+	})
+}
+
+func (s *Service) authorizeEach(ctx context.Context, c Caller, asked question) error {
 	for _, n := range asked.needs {
 		v, err := s.decide(ctx, c, asked, n)
 		if err != nil {

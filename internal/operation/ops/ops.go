@@ -79,8 +79,13 @@ func (r *Runner) Mutate(ctx context.Context, c *auth.Caller, rec *Record, change
 		span.End()
 	}()
 
+	if !rec.Happened { // The credential may be from a history that has since been lost.
+		if _, err := r.Auth.Reauthenticate(ctx, c); err != nil {
+			return err
+		}
+	}
 	var entry catalog.AuditEntry
-	err = r.Catalog.Write(ctx, func(ctx context.Context, tx catalog.Queries) error {
+	write, err := r.Catalog.Commit(ctx, func(ctx context.Context, tx catalog.Queries) error {
 		if id := c.CredentialID(); id != c.TokenID && !rec.Happened { // an access key's
 			if err := tx.SignedBy(ctx, id); err != nil {
 				return err
@@ -99,7 +104,9 @@ func (r *Runner) Mutate(ctx context.Context, c *auth.Caller, rec *Record, change
 	case err == nil:
 		r.Logger.InfoContext(ctx, "changed", "actor", c.String(), "action", rec.Action,
 			"account_id", rec.AccountID, "target", rec.Target, "detail", rec.Detail, "credential", entry.Credential, "source", entry.SourceIP)
-		return r.Confirm(ctx)
+		return r.explain(write.ConfirmPromptly(ctx))
+	case errors.Is(err, fanout.ErrCommitUnknown):
+		return r.explain(err)
 	case apierr.Is(err, apierr.CodeNoSuchEntity):
 		// "It is already gone" is a promise too: this may be the retry of a
 		// deletion that committed and was never confirmed.
@@ -112,10 +119,26 @@ func (r *Runner) Mutate(ctx context.Context, c *auth.Caller, rec *Record, change
 
 // Confirm returns once all that has committed is in force on every replica.
 func (r *Runner) Confirm(ctx context.Context) error {
-	if err := r.Node.ConfirmPromptly(ctx); err != nil {
+	return r.explain(r.Node.ConfirmPromptly(ctx))
+}
+
+// explain tells a caller what became of a change whose commit or confirmation gave err.
+func (r *Runner) explain(err error) error {
+	var e *apierr.Error
+	switch {
+	case err == nil:
+		return nil
+	case errors.Is(err, fanout.ErrLost):
+		e = apierr.New(http.StatusServiceUnavailable, apierr.CodeLost,
+			"The database crashed, failed over or was restored, and lost the change before it was confirmed. Make the change again.")
+	case errors.Is(err, fanout.ErrCommitUnknown):
+		e = apierr.New(http.StatusServiceUnavailable, apierr.CodeCommitUnknown,
+			"The database went away as the change was committed, so it may or may not have been made. Look, or repeat it if that is safe, and then run `lockstep cache confirm`.")
+	default:
 		return r.unconfirmed(err, apierr.CodeUnconfirmed, "The change is committed but unconfirmed")
 	}
-	return nil
+	e.Cause = err
+	return e
 }
 
 // unconfirmed says whom a confirmation waited for, and how long that may take.

@@ -123,16 +123,9 @@ func (s *Service) Operator(ctx context.Context, token string) (string, error) {
 
 // SignOut ends a session, on every replica at once.
 func (s *Service) SignOut(ctx context.Context, c *auth.Caller, token string) error {
-	err := ignoreMissing(s.run.Catalog.Write(ctx, func(ctx context.Context, tx catalog.Queries) error {
-		if err := tx.DeleteConsoleSession(ctx, digest(token)); err != nil {
-			return err
-		}
-		return tx.AppendAudit(ctx, ops.Record{Action: "ConsoleSignOut"}.By(c))
+	return ignoreMissing(s.run.Mutate(ctx, c, &ops.Record{Action: "ConsoleSignOut"}, func(ctx context.Context, tx catalog.Queries) error {
+		return tx.DeleteConsoleSession(ctx, digest(token))
 	}))
-	if err != nil {
-		return err
-	}
-	return s.run.Confirm(ctx)
 }
 
 func ignoreMissing(err error) error {

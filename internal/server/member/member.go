@@ -38,7 +38,7 @@ type Process struct {
 // Member is a process's part in the fleet.
 type Member struct {
 	Node *fanout.Node
-	// Catalog fails at once while the node serves on vouches.
+	// Catalog reads only the history that the node has joined, and fails at once on vouches.
 	Catalog *catalog.Catalog
 	Bearer  *bearer.Verifier
 	Auth    *auth.Authority
@@ -64,7 +64,7 @@ func Join(ctx context.Context, store *Store, cfg config.Config, p Process) (*Mem
 	}
 	node.Domain().LimitMemory(int64(settings.MaxMemoryMB) << 20)
 	m := &Member{
-		Node: node, Catalog: store.Catalog.Unless(node.CutOff),
+		Node: node, Catalog: store.Catalog.Through(node),
 		caches: &caches.Set{Domain: node.Domain(), Settings: settings.Settings(), Preload: settings.Preload, Logger: p.Logger, MeterProvider: p.Meters},
 	}
 	if err = m.declareKeys(ctx); err == nil {
@@ -78,7 +78,6 @@ func Join(ctx context.Context, store *Store, cfg config.Config, p Process) (*Mem
 }
 
 func (m *Member) startDecisions(ctx context.Context, cfg config.Config) (err error) {
-	defaultAccount := auth.CacheDefaultAccount(m.caches, m.Catalog)
 	tokens := bearer.Config{
 		Catalog: m.Catalog, Caches: m.caches, Node: m.Node,
 		RememberedTokens: cmp.Or(m.caches.Settings.MaxEntries, rememberedTokens),
@@ -95,12 +94,9 @@ func (m *Member) startDecisions(ctx context.Context, cfg config.Config) (err err
 
 	_, externalHost, _ := strings.Cut(strings.TrimSuffix(cfg.ExternalURL, "/"), "://")
 	m.Auth, err = auth.New(auth.Config{
-		Catalog: m.Catalog, Caches: m.caches, Hasher: password.NewHasher(), Tokens: m.Bearer, DefaultAccount: defaultAccount, ExternalHost: externalHost,
+		Catalog: m.Catalog, Caches: m.caches, Hasher: password.NewHasher(), Tokens: m.Bearer, ExternalHost: externalHost,
 		RefusalsPerMinute: cfg.Log.RefusalsPerMinute,
 	})
-	if err == nil { // The default account is read without a receipt.
-		m.Node.Subscribe(catalog.InstallationTag, func(string) { m.Auth.Reconsider() })
-	}
 	return err
 }
 

@@ -3,6 +3,7 @@ package edge
 import (
 	"cmp"
 	"context"
+	"errors"
 	"net/http"
 	"slices"
 	"strings"
@@ -77,6 +78,20 @@ func (a *Admission) Check(ctx context.Context, rules Rules, c *auth.Caller, need
 	if d.Account, err = a.Admit(ctx, rules.Tokens, c); err != nil {
 		return d, err
 	}
+	if len(needs) == 1 {
+		return a.meet(ctx, c, d.Account, needs)
+	}
+	var refusal error
+	err = a.Edge.Auth.Together(ctx, c, func(c *auth.Caller) error {
+		d, refusal = a.meet(ctx, c, d.Account, needs)
+		return refusal
+	})
+	d.Denied = d.Denied && errors.Is(err, refusal)
+	return d, err
+}
+
+func (a *Admission) meet(ctx context.Context, c *auth.Caller, account string, needs []Need) (d Decision, err error) {
+	d.Account = account
 	for _, need := range needs {
 		if need.Unmet != nil {
 			return d, a.Edge.Auth.Refuse(c, need.Unmet)
@@ -112,7 +127,11 @@ func (a *Admission) Admit(ctx context.Context, tokens auth.TokenRule, c *auth.Ca
 	if err := a.Edge.Auth.AdmitToken(c, tokens); err != nil {
 		return "", err
 	}
-	account, err := a.Account(ctx)
+	account := a.AccountID
+	var err error
+	if account == "" {
+		account, err = a.Edge.Auth.DefaultAccountFor(ctx, c)
+	}
 	if err == nil && c.AccountID != account && !c.IsOperator() {
 		err = a.Edge.Auth.Refuse(c, apierr.Denied("%s may not pass: the principal is in account %s, which is not this service's", c.Principal, c.AccountID))
 	}

@@ -160,6 +160,13 @@ func operationOf(r *http.Request) (string, error) {
 // authorize requires every access of a call. That a table or an index is
 // missing is told only to a caller whom nothing denies.
 func (d *DynamoDB) authorize(ctx context.Context, c *auth.Caller, home dynamodb.Home, call *dynamodb.Call) error {
+	if len(call.Accesses) == 1 {
+		return d.authorizeEach(ctx, c, home, call)
+	}
+	return d.edge.Auth.Together(ctx, c, func(c *auth.Caller) error { return d.authorizeEach(ctx, c, home, call) })
+}
+
+func (d *DynamoDB) authorizeEach(ctx context.Context, c *auth.Caller, home dynamodb.Home, call *dynamodb.Call) error {
 	var unanalysable error
 	for i := range call.Accesses {
 		access := &call.Accesses[i]

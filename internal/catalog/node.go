@@ -1,0 +1,100 @@
+package catalog
+
+import (
+	"context"
+	"net/http"
+
+	"github.com/jackc/pgx/v5"
+	"github.com/jackc/pgx/v5/pgconn"
+	"github.com/jackc/pgx/v5/pgxpool"
+
+	"github.com/lockstep-cache/lockstep/fanout"
+	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+)
+
+// ErrCutOff is the error of a statement that was not tried.
+var ErrCutOff = apierr.New(http.StatusServiceUnavailable, apierr.CodeUnavailable,
+	"this replica has lost its database and is serving from memory on its witnesses' vouches; changes, and whatever is not in memory, must wait until the database is back")
+
+var errOtherHistory = apierr.New(http.StatusServiceUnavailable, apierr.CodeUnavailable,
+	"the database has just restarted, failed over or been restored, and this replica has yet to follow it; nothing was changed, so try again")
+
+// Through returns the catalog of a member of the fleet. Its queries and transactions
+// run only on the primary, in the history that node has joined. While node serves on
+// vouches they fail at once, and do not wait for a database that may be a black hole.
+func (c *Catalog) Through(node *fanout.Node) *Catalog {
+	return &Catalog{Queries: Queries{db: joined{c.pool, node}, keys: c.keys}, Patience: c.Patience, pool: c.pool, node: node}
+}
+
+// Commit is Write for a change that is to be confirmed. It needs a catalog from Through.
+func (c *Catalog) Commit(ctx context.Context, fn func(context.Context, Queries) error) (write fanout.Write, err error) {
+	err = c.transact(ctx, c.beginWrite, fn, func(tx pgx.Tx, ctx context.Context) (err error) {
+		write, err = c.node.Commit(ctx, tx)
+		return err
+	})
+	return write, err
+}
+
+func (c *Catalog) beginRead(ctx context.Context) (pgx.Tx, error) {
+	switch {
+	case c.node == nil:
+		return c.pool.BeginTx(ctx, pgx.TxOptions{BeginQuery: "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY" + abandonIdle})
+	case c.node.CutOff():
+		return nil, ErrCutOff
+	}
+	return c.node.BeginSnapshot(ctx)
+}
+
+// beginWrite does not follow the database into a new history, since the change was
+// authorized in the old one.
+func (c *Catalog) beginWrite(ctx context.Context) (pgx.Tx, error) {
+	const wrongEpoch = "LS002"
+	begin := "BEGIN ISOLATION LEVEL READ COMMITTED" + abandonIdle
+	if c.node != nil {
+		if c.node.CutOff() {
+			return nil, ErrCutOff
+		}
+		begin += "; SELECT lockstep.require_epoch('" + c.node.Status().Epoch + "')" // a uuid that Postgres gave
+	}
+	tx, err := c.pool.BeginTx(ctx, pgx.TxOptions{BeginQuery: begin})
+	if hasState(err, wrongEpoch) {
+		_ = c.node.CatchUp(ctx) // If it can, the node follows before the caller tries again.
+		return nil, errOtherHistory
+	}
+	return tx, err
+}
+
+// joined runs a member's statements outside a transaction.
+type joined struct {
+	pool *pgxpool.Pool
+	node *fanout.Node
+}
+
+func (j joined) Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error) {
+	if j.node.CutOff() {
+		return pgconn.CommandTag{}, ErrCutOff
+	}
+	return j.pool.Exec(ctx, sql, args...)
+}
+
+func (j joined) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
+	if j.node.CutOff() {
+		return untried{}, ErrCutOff
+	}
+	return j.node.Query(ctx, sql, args...)
+}
+
+func (j joined) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
+	if j.node.CutOff() {
+		return untried{}
+	}
+	return j.node.QueryRow(ctx, sql, args...)
+}
+
+// untried is rows that only report ErrCutOff, as pgx's own do after an error.
+type untried struct{ pgx.Rows }
+
+func (untried) Close()            {}
+func (untried) Next() bool        { return false }
+func (untried) Err() error        { return ErrCutOff }
+func (untried) Scan(...any) error { return ErrCutOff }
