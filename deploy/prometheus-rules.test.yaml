@@ -219,6 +219,17 @@ tests:
         eval_time: 6m
         exp_samples:
           - {labels: '{alertname="LockstepWatchLost"}', value: 1}
+  - name: changes are lost, and then accepted
+    interval: 1m
+    input_series:
+      - {series: 'lockstep_fanout_lost_changes{instance="a"}', values: 0 0 3 3 0 0}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 1m, exp_samples: []}
+      - expr: *firing
+        eval_time: 2m
+        exp_samples:
+          - {labels: '{alertname="LockstepChangesLost"}', value: 1}
+      - {expr: *firing, eval_time: 5m, exp_samples: []}
   - name: one request in 1,000 gets 503, and then one in 20
     interval: 1m
     input_series:

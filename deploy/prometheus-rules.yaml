@@ -106,7 +106,13 @@ groups:
         labels: {severity: critical}
         annotations:
           summary: A watched table has lost its triggers
-          description: "Writes to it reach no cache, so every confirmation flushes them all. `lockstep status` names it."
+          description: "Requests that depend on it read Postgres each time, and would fail in an outage. `lockstep status` names it."
+      - alert: LockstepChangesLost
+        expr: max(lockstep_fanout_lost_changes) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: A failover or a restore has lost changes
+          description: "Revocations have been replayed, but nothing else. Repeat what `lockstep lost list` shows, and then run `lockstep lost accept --yes`."
       - alert: LockstepNotifyQueueFilling
         expr: max(lockstep_fanout_notify_queue_usage_ratio) > 0.1
         for: 5m

@@ -220,6 +220,27 @@ paths:
           content:
             application/json: {schema: {$ref: '#/components/schemas/Confirmation'}}
         default: {$ref: '#/components/responses/Error'}
+  /management/lost-changes:
+    get:
+      tags: [Fleet]
+      summary: List what a failover or a restore lost, and the revocations that were replayed
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/Losses'}}
+        default: {$ref: '#/components/responses/Error'}
+  /management/lost-changes/accept:
+    post:
+      tags: [Fleet]
+      summary: Take every lost change off the list
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json:
+              schema: {type: object, additionalProperties: false, required: [accepted], properties: {accepted: {type: integer}}}
+        default: {$ref: '#/components/responses/Error'}
   /management/cache/invalidate:
     post:
       tags: [Fleet]
@@ -1010,8 +1031,10 @@ components:
       description: >-
         ValidationError (400) is bad input, which the message names; nothing changed.
 
-        ServiceUnavailable (503) means that the replica cannot tell, so try another. If its link broke during a commit,
-        the change may or may not have been made.
+        ServiceUnavailable (503) means that the replica cannot tell, so try another.
+
+        ChangeLost (503) means that a failover or a restore took the change back before it was confirmed, and
+        CommitUnknown (503) that the change may or may not have been made.
 
         CommittedButUnconfirmed (503) means that the change is made, but may be served stale for one lease or, with
         witnesses, one grace. If a replica holds it up, the message names that replica and the longest that it can take.
@@ -1115,6 +1138,8 @@ components:
         witness: {type: boolean}
         witness_problem: {$ref: '#/components/schemas/WitnessProblem'}
         lost_watches: {type: string, description: The watched tables whose writes may go unseen.}
+        lost_changes: {type: integer, description: The lost transactions that nobody has accepted.}
+        class_flushes: {type: integer}
         lag_ns: {type: integer}
         listener: {type: string, enum: [connecting, listening, silent, down, closed]}
         listener_cause: {type: string}
@@ -1139,6 +1164,9 @@ components:
         quorum: {$ref: '#/components/schemas/Quorum'}
         witness_problem: {$ref: '#/components/schemas/WitnessProblem'}
         lost_watches: {type: string, description: The watched tables whose writes may go unseen.}
+        lost_changes: {type: integer, description: The lost transactions that nobody has accepted.}
+        class_flushes: {type: integer}
+        lost: {type: array, items: {type: object}, description: The time and the first tags of the latest hundred of lost_changes.}
         listener: {type: string, enum: [connecting, listening, silent, down, closed]}
         listener_cause: {type: string}
         propagation_ns: {type: integer}
@@ -1207,6 +1235,41 @@ components:
         entry_count: {type: integer}
         pass_through: {type: boolean}
         missed_writes: {type: integer, description: Entries that a renewal found changed although no trigger had said so.}
+    Losses:
+      type: object
+      description: Each list has the newest thousand of its total.
+      additionalProperties: false
+      required: [changes, replayed]
+      properties:
+        changes:
+          type: object
+          description: The lost transactions that nobody has accepted.
+          properties:
+            total: {type: integer}
+            data:
+              type: array
+              items:
+                type: object
+                properties:
+                  logged_at: {type: string, format: date-time}
+                  touched: {type: array, items: {type: string}}
+        replayed:
+          type: object
+          description: The revocations that replicas have written again in the last week.
+          properties:
+            total: {type: integer}
+            data:
+              type: array
+              items:
+                type: object
+                properties:
+                  kind: {type: string, enum: [access_key, session, console_session, service_token, service_account, oidc, operator, password]}
+                  change: {type: string, enum: [deleted, revoked, reactivated]}
+                  subject: {type: string}
+                  recorded_at: {type: string, format: date-time}
+                  replayed_at: {type: string, format: date-time}
+                  had_effect: {type: boolean}
+                  outcome: {type: string}
     Confirmation:
       type: object
       additionalProperties: false

@@ -201,7 +201,10 @@ func TestAResourcesFirstTagIsInForceAtOnce(t *testing.T) {
 	const tag = `INSERT INTO lockstep_iam.resource_tags VALUES ('123456789012', '` + order + `', 'open', '');`
 	for _, change := range []func(){
 		func() { f.SQL(t, tag) },
-		func() { f.Unseen(t, tag+`SELECT lockstep.invalidate('account:123456789012')`) },
+		func() {
+			f.Unseen(t, tag)
+			f.SQL(t, `SELECT lockstep.invalidate('account:123456789012')`)
+		},
 	} {
 		f.SQL(t, `DELETE FROM lockstep_iam.resource_tags`)
 		f.Confirm(t)

@@ -14,6 +14,7 @@ import (
 func (a *app) fleetCommands() []*cobra.Command {
 	return []*cobra.Command{
 		command("status", "List the live replicas and the witnesses", 0, a.status),
+		a.lostCommand(),
 		command("probe", "Revoke a throwaway key and check that every replica refuses it", 0, func(ctx context.Context, _ []string) error {
 			c, err := a.client()
 			if err != nil {

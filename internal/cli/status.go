@@ -15,7 +15,7 @@ import (
 
 const clusterPath = "/management/cluster"
 
-// status fails without the roster, after showing what the replica knows itself.
+// status fails without the roster, or while changes are lost, after showing what it knows.
 func (a *app) status(ctx context.Context, _ []string) error {
 	cluster, err := get[admin.Cluster](ctx, a, clusterPath)
 	if apierr.Is(err, apierr.CodeUnavailable) {
@@ -42,6 +42,9 @@ func (a *app) status(ctx context.Context, _ []string) error {
 	})
 	if err == nil && cluster.RosterError != "" {
 		return fmt.Errorf("the other replicas cannot be listed: %s", cluster.RosterError)
+	}
+	if loss := cluster.Loss(); err == nil && loss != "" {
+		return fmt.Errorf("%s; see `lockstep lost list`, and then run `lockstep lost accept --yes`", loss)
 	}
 	return err
 }

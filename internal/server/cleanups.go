@@ -20,6 +20,7 @@ func (s *Server) startJobs(op operations) error {
 	scheduler.Every("console_sessions", 15*time.Minute, db.PruneConsole)
 	scheduler.Every("token_revocations", time.Hour, db.PruneServiceTokens)
 	scheduler.Every("oidc_revocations", time.Hour, op.tokens.PruneOIDC)
+	scheduler.Every("revocation_journal", time.Hour, db.PruneRevocations)
 	scheduler.Every("connection_history", 24*time.Hour, func(ctx context.Context) (int64, error) {
 		return history.NewPostgres(s.store.Pool).Prune(ctx, time.Now().AddDate(0, 0, -s.cfg.Connections.HistoryRetentionDays))
 	})

@@ -47,6 +47,8 @@ func (s *Server) routes(e *edge.Edge, op operations, forwardAuth gateway.Forward
 		api.JSON(e, "GET /management/auth-cache-metrics", ok, op.admin.CacheMetrics),
 		api.JSON(e, "POST /management/cache/confirm", ok, op.admin.Confirm),
 		api.JSON(e, "POST /management/cache/invalidate", ok, op.admin.Invalidate),
+		api.JSON(e, "GET /management/lost-changes", ok, op.admin.Lost),
+		api.JSON(e, "POST /management/lost-changes/accept", ok, op.admin.AcceptLost),
 		api.JSON(e, "GET /management/audit", ok, op.admin.Audit),
 		api.JSON(e, "GET /management/access-keys/{id}", ok, op.admin.ShowKey),
 		api.JSON(e, "POST /management/access-keys/{id}/revoke", ok, op.admin.RevokeKey),

@@ -44,6 +44,11 @@ func (s *Service) Cluster(ctx context.Context, c *auth.Caller, _ ops.None) (Clus
 		replicas, err = s.run.Node.Roster(ctx)
 	}
 	self := s.run.Node.Status()
+	if err == nil && self.Leased { // The node's own count is as old as its last heartbeat.
+		if lost, err := s.run.Catalog.CountLostTransactions(ctx); err == nil {
+			self.LostChanges, self.Lost = lost, self.Lost[:min(lost, len(self.Lost))]
+		}
+	}
 	if err != nil {
 		return Cluster{Replicas: []fanout.Replica{}, Self: self, RosterError: cmp.Or(self.SyncError, err.Error())}, nil
 	}

@@ -55,7 +55,7 @@ func (c Cluster) Warnings() []string {
 		all = append(all, advice(r))
 	}
 	if lost := c.Self.LostWatches; lost != "" {
-		all = append(all, "Every confirmation flushes the caches until lockstep.watch or lockstep.unwatch is called, because "+lost+".")
+		all = append(all, "Requests that depend on a table whose watch is lost read Postgres each time, until lockstep.watch or lockstep.unwatch is called: "+lost+".")
 	}
 	return slices.DeleteFunc(all, func(text string) bool { return text == "" })
 }

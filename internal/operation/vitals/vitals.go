@@ -23,11 +23,8 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
-const (
-	questionTag = "console:report"
-	// patience is how long Gather waits for a replica that has not answered.
-	patience = 750 * time.Millisecond
-)
+// patience is how long Gather waits for a replica that has not answered.
+const patience = 750 * time.Millisecond
 
 // Report is what one replica says of itself.
 type Report struct {
@@ -52,8 +49,8 @@ type Monitor struct {
 func Start(run *ops.Runner) *Monitor {
 	ctx, cancel := context.WithCancel(context.Background())
 	asked := make(chan struct{}, 1)
-	unsubscribe := run.Node.Subscribe(questionTag, func(tag string) {
-		if tag != questionTag { // a flush
+	unsubscribe := run.Node.Subscribe(catalog.ConsoleQuestionTag, func(tag string) {
+		if tag != catalog.ConsoleQuestionTag { // a flush
 			return
 		}
 		select {
@@ -124,7 +121,7 @@ func (m *Monitor) Gather(ctx context.Context, c *auth.Caller, replicas []fanout.
 	defer cancel()
 	began := time.Now()
 	err := m.run.Catalog.Write(ctx, func(ctx context.Context, tx catalog.Queries) error {
-		return backstop.Append(ctx, tx.Tx(), questionTag)
+		return backstop.Append(ctx, tx.Tx(), catalog.ConsoleQuestionTag)
 	})
 	if err != nil {
 		return nil, err

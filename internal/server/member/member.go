@@ -57,7 +57,7 @@ func Join(ctx context.Context, store *Store, cfg config.Config, p Process) (*Mem
 	node, err := fanout.Start(ctx, store.Pool, fanout.Config{
 		ID: p.ID, Address: p.Address, Version: p.Version, ListenURL: cfg.ListenDatabaseURL,
 		Lease: settings.Fanout.Lease.Duration(), Retention: settings.Retention(), Witnesses: witnesses,
-		Logger: p.Logger, MeterProvider: p.Meters, TracerProvider: p.Tracers,
+		Journal: newJournal(p.Logger), Logger: p.Logger, MeterProvider: p.Meters, TracerProvider: p.Tracers,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("join the fleet (auth.cache.fanout): %w", err)

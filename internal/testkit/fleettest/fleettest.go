@@ -170,10 +170,13 @@ func (f *Fleet) SQL(t testing.TB, sql string, args ...any) {
 	pgtest.Exec(t, f.Pool, sql, args...)
 }
 
-// Unseen is SQL for a change that fires no trigger, and so no cascade either.
+// Unseen is SQL for a change that no replica hears of, and that does not cascade.
 func (f *Fleet) Unseen(t testing.TB, sql string, args ...any) {
 	t.Helper()
-	pgtest.Exec(t, pgtest.Pool(t, pgtest.Superuser(t, f.DatabaseURL)+"&session_replication_role=replica"), sql, args...)
+	tx := pgtest.Begin(t, pgtest.Pool(t, pgtest.Superuser(t, f.DatabaseURL)), `SET LOCAL session_replication_role = replica`)
+	pgtest.Exec(t, tx, sql, args...)
+	pgtest.Exec(t, tx, `UPDATE lockstep.log SET tag = '' WHERE xid = pg_current_xact_id()`)
+	must.OK(t, tx.Commit(t.Context()))
 }
 
 // Confirm waits until all that has committed is in force on every replica.

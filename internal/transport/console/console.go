@@ -79,6 +79,7 @@ func pages() map[string]page {
 	const account = accountsPath + "/{account}"
 	return map[string]page{
 		Root:                        fleetPage,
+		lostPath:                    lostPage,
 		cachePath:                   cachePage,
 		auditPath:                   auditPage,
 		leakedKeyPath:               leakedKeyPage,

@@ -48,6 +48,10 @@ func fleetPage(v *visit) (*ui.Page, error) {
 		p.Lead = fmt.Sprintf("%s Updates every %g seconds.", lead, vitals.Interval.Seconds())
 		p.Actions = []ui.Link{link("Pause", Root+"?paused=yes")}
 	}
+	if loss := cluster.Loss(); loss != "" {
+		p.Notices = append(p.Notices, ui.Notice{Tone: ui.Bad, Text: capital(loss) + ". Review the list under Lost changes."})
+		p.Actions = append(p.Actions, link("Lost changes", lostPath))
+	}
 	for _, warning := range cluster.Warnings() {
 		p.Notices = append(p.Notices, ui.Notice{Tone: ui.Warning, Text: warning})
 	}
@@ -154,7 +158,7 @@ func hitRatio(r vitals.Reads) string {
 func replicaTable(replicas []fanout.Replica, reports []vitals.Report) *ui.Table {
 	t := &ui.Table{
 		Columns: ui.Columns("Replica", "State", "Lease left", "#Lag", "Caches", "Listener", "#Reconnects", "#Flushes", "Version", "#Up"),
-		Empty:   "No replica holds a lease, not even this one. Requests go to Postgres until one does.",
+		Empty:   "No replica holds a lease, not even this one. Requests get 503 until one does.",
 	}
 	for _, r := range replicas {
 		report, swatch := reportOf(reports, r.ID)

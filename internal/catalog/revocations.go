@@ -1,0 +1,66 @@
+package catalog
+
+import (
+	"context"
+	"strings"
+	"time"
+
+	"github.com/jackc/pgx/v5"
+
+	"github.com/lockstep-cache/lockstep/backstop"
+)
+
+// RevocationsTag is logged by each transaction that records a revocation or a reactivation.
+const RevocationsTag = "revocations:new"
+
+// A RecordedRevocation is a row of the table revocations, as a replica remembers it.
+type RecordedRevocation struct {
+	ID                    string
+	Reactivates           bool
+	RecordedAt, KeepUntil time.Time
+	// Row is all of it, as JSON.
+	Row string
+}
+
+// RevocationsSince returns the rows that a cursor of the present epoch has not seen, or for the
+// zero cursor all. Beyond limit, it leaves out those that are to be kept the shortest.
+func RevocationsSince(ctx context.Context, db backstop.DB, since backstop.Cursor, limit int) ([]RecordedRevocation, error) {
+	from, args := `lockstep_iam.revocations`, []any{limit}
+	if since.Snapshot != "" {
+		// Transactions commit in any order, and a restored row may carry any id.
+		from, args = `(
+			SELECT * FROM lockstep_iam.revocations
+			WHERE xid >= pg_snapshot_xmax($2::text::pg_snapshot) AND xid < pg_snapshot_xmax(pg_current_snapshot())
+			UNION ALL
+			SELECT * FROM lockstep_iam.revocations WHERE xid = ANY (ARRAY(SELECT pg_snapshot_xip($2::text::pg_snapshot)))
+			OFFSET 0)`, append(args, since.Snapshot)
+	}
+	rows, _ := db.Query(ctx, `
+		SELECT id::text, change = 'reactivated', lockstep.micros(recorded_at), lockstep.micros(keep_until), json_strip_nulls(to_json(r))::text
+		FROM `+from+` r WHERE keep_until > now() ORDER BY keep_until DESC LIMIT $1`, args...) // CollectRows reports the error.
+	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (r RecordedRevocation, _ error) {
+		var recordedAt, keepUntil int64 // A pooler's session may spell times in any style.
+		err := row.Scan(&r.ID, &r.Reactivates, &recordedAt, &keepUntil, &r.Row)
+		r.RecordedAt, r.KeepUntil = time.UnixMicro(recordedAt), time.UnixMicro(keepUntil)
+		return r, err
+	})
+}
+
+// ReplayRevocations makes again, in one transaction and in the order given, those that
+// the database lacks. It returns how many those were.
+func ReplayRevocations(ctx context.Context, db backstop.DB, remembered []RecordedRevocation) (replayed int, err error) {
+	rows := make([]string, len(remembered))
+	for i, r := range remembered {
+		rows[i] = r.Row
+	}
+	err = db.QueryRow(ctx, `SELECT lockstep_iam.replay_revocations($1::text::json)`, "["+strings.Join(rows, ",")+"]").Scan(&replayed)
+	return replayed, err
+}
+
+// PruneRevocations deletes the rows that no replica remembers, and returns how many. The
+// day is for replicas whose clocks are behind. A replayed row stays on show for a week.
+func (c *Catalog) PruneRevocations(ctx context.Context) (int64, error) {
+	return c.deleteInBatches(ctx, "lockstep_iam.revocations", `
+		SELECT id FROM lockstep_iam.revocations
+		WHERE keep_until < now() - interval '1 day' AND (replayed_at IS NULL OR replayed_at < now() - interval '7 days')`)
+}
