@@ -76,8 +76,13 @@ BEGIN
         PERFORM lockstep_iam.record_revocation('service_token', change, id, expires_at => expires_at)
         FROM lockstep_iam.service_tokens WHERE signing_key_id = OLD.id AND revoked_at IS NULL;
     WHEN 'oidc_revocations' THEN
-        PERFORM lockstep_iam.record_revocation('oidc', change, encode(NEW.digest, 'hex'), to_jsonb(NEW) - '{id,digest,shard}'::text[],
-            CASE WHEN NEW.kind = 'token' THEN NEW.issued_until ELSE 'infinity' END);
+        IF deleted THEN
+            PERFORM lockstep_iam.record_revocation('oidc', 'reactivated', encode(OLD.digest, 'hex'), to_jsonb(OLD) - '{id,digest,shard}'::text[],
+                CASE WHEN OLD.kind = 'token' THEN OLD.issued_until ELSE 'infinity' END);
+        ELSE
+            PERFORM lockstep_iam.record_revocation('oidc', change, encode(NEW.digest, 'hex'), to_jsonb(NEW) - '{id,digest,shard}'::text[],
+                CASE WHEN NEW.kind = 'token' THEN NEW.issued_until ELSE 'infinity' END);
+        END IF;
     WHEN 'operators' THEN
         IF deleted THEN
             PERFORM lockstep_iam.record_revocation('operator', change, OLD.name, jsonb_build_object('created', extract(epoch FROM OLD.created_at)));
@@ -104,7 +109,7 @@ BEGIN
     FOR t IN SELECT * FROM (VALUES
         ('access_keys', 'DELETE OR UPDATE', true), ('sessions', 'DELETE OR UPDATE', true), ('console_sessions', 'DELETE OR UPDATE', true),
         ('service_tokens', 'DELETE OR UPDATE', true), ('service_accounts', 'DELETE OR UPDATE', true), ('operators', 'DELETE OR UPDATE', true),
-        ('signing_keys', 'DELETE', true), ('identities', 'DELETE', false), ('oidc_revocations', 'INSERT OR UPDATE', false)
+        ('signing_keys', 'DELETE', true), ('identities', 'DELETE', false), ('oidc_revocations', 'INSERT OR UPDATE OR DELETE', false)
     ) noted (name, events, with_truncation) LOOP
         EXECUTE format('CREATE OR REPLACE TRIGGER note_revocation AFTER %s ON lockstep_iam.%I FOR EACH ROW EXECUTE FUNCTION lockstep_iam.note_revocation();
                         ALTER TABLE lockstep_iam.%2$I ENABLE ALWAYS TRIGGER note_revocation', t.events, t.name);

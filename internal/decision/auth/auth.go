@@ -57,7 +57,7 @@ func New(cfg Config) (*Authority, error) {
 
 // Proof is the receipts of the cached values behind an answer.
 type Proof struct {
-	receipts [5]cache.Receipt
+	receipts [6]cache.Receipt
 	n        int
 }
 

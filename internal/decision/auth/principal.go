@@ -69,6 +69,9 @@ type Token struct {
 	Audience []string
 	// Anyones means that everyone shares the issuer, and no required claim names a tenant.
 	Anyones bool
+	// IssuedAt and Digests say which revocations would refuse an OIDC token.
+	IssuedAt time.Time
+	Digests  []catalog.OIDCDigest
 }
 
 // String names the principal in logs, the audit trail and identity headers.

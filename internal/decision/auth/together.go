@@ -105,7 +105,7 @@ func (a *Authority) settle(ctx context.Context, c *Caller, at *attempt, decide f
 	refusal := decide(at.begin(inSnapshot, &snapshot.Queries))
 	snapshot.Close(readCtx)
 	if !at.failed() {
-		// What reread leaves out, such as an OIDC token's revocation, is never undone. So
+		// What reread leaves out, such as the withdrawal of a provider's key, is never undone. So
 		// a credential that is good after the snapshot was good in it.
 		if _, err := a.Reauthenticate(ctx, c); err != nil {
 			return at.fail(err)

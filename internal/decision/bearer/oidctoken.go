@@ -139,6 +139,7 @@ func newOIDCToken(provider *Provider, claims *oidc.Claims, account catalog.Issue
 		return !slices.Contains(claims.Audience, a)
 	})}
 	t.facts.Anyones = provider.servesAnyone()
+	t.facts.IssuedAt, t.facts.Digests = claims.IssuedAt, t.digests
 	t.principal = auth.Principal{
 		Kind: auth.KindOIDC, AccountID: account.ID, ID: name, Name: name, Permissions: claims.Permissions, TokenID: claims.ID, Token: &t.facts,
 	}

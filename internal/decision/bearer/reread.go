@@ -1,6 +1,7 @@
 package bearer
 
 import (
+	"cmp"
 	"context"
 	"errors"
 
@@ -12,7 +13,7 @@ import (
 // Reread implements auth.TokenVerifier.
 func (v *Verifier) Reread(ctx context.Context, db catalog.Queries, p *auth.Principal) (*auth.Principal, error) {
 	if p.Kind == auth.KindOIDC {
-		return p, v.checkAccountIn(ctx, db, p)
+		return p, v.rereadOIDC(ctx, db, p)
 	}
 	rows, err := db.TokenStandings(ctx, []string{p.TokenID})
 	if err != nil {
@@ -30,11 +31,14 @@ func (v *Verifier) Reread(ctx context.Context, db catalog.Queries, p *auth.Princ
 	return st.principal, nil
 }
 
-// checkAccountIn fails unless db gives an OIDC token's principal the account that it has.
-func (v *Verifier) checkAccountIn(ctx context.Context, db catalog.Queries, p *auth.Principal) error {
+// rereadOIDC fails if db has revoked an OIDC token, or gives its principal another account.
+func (v *Verifier) rereadOIDC(ctx context.Context, db catalog.Queries, p *auth.Principal) error {
 	provider := v.providers.Load().byURL[p.Token.Issuer]
 	if provider == nil {
 		return refuse("its issuer is no longer accepted")
+	}
+	if revoked, err := db.OIDCRevoked(ctx, p.Token.Digests, p.Token.IssuedAt); err != nil || revoked {
+		return cmp.Or(err, ErrRevoked)
 	}
 	accounts, err := db.IssuerAccounts(ctx, []string{provider.AccountID})
 	switch {

@@ -97,7 +97,7 @@ func (c Cluster) Loss() string {
 func outcomeOf(r catalog.ReplayedRevocation) string {
 	switch {
 	case r.Change == "reactivated":
-		return "its reactivation was not repeated; if it is refused, reactivate it"
+		return "its reactivation was not repeated; if it is refused, reactivate it or lift its revocation"
 	case !r.HadEffect:
 		return "nothing to do: it is gone, revoked already, or was reactivated later"
 	case r.Kind == "password":
