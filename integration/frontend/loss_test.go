@@ -162,7 +162,6 @@ func testRevocationsComeBack(t *testing.T, h history) {
 	sh := f.Shell()
 	sh.Expect(t, "status", "", 1, "lockstep lost list")
 	listed := sh.Expect(t, "lost list", "", 0, "the policies of user narrowed in account "+f.AccountID)
-	t.Log(listed)
 	must.Contain(t, listed, "access key "+users["deleted"].creds.AccessKeyID, "revoked again", "old password of changed")
 	fleettest.Send(t, operator, http.StatusOK, "GET /console", "", "has lost")
 	fleettest.Send(t, operator, http.StatusOK, "GET /console/lost", "", "the policies of user narrowed", "Accept the loss")
