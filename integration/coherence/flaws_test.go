@@ -17,18 +17,21 @@ import (
 // A flaw is one of the Spin model's: the order of events that needs a rule, and the
 // change to the source that leaves the rule out.
 type flaw struct {
-	name       string
-	grace      time.Duration
-	play       func(p *panel, writer *replica)
+	name  string
+	grace time.Duration
+	play  func(p *panel, writer *replica)
+	// playOn takes the place of play, for a flaw that needs a server of its own.
+	playOn     func(t *testing.T, p *panel, server *pgtest.Server)
 	file       string
 	rule, left string
 }
 
 const (
-	rules        = "fanout/internal/witness/rules.go"
-	rosterSQL    = "migrations/functions/roster.sql"
-	witnessesSQL = "migrations/functions/witnesses.sql"
-	confirmSQL   = "migrations/functions/confirm.sql"
+	rules         = "fanout/internal/witness/rules.go"
+	rosterSQL     = "migrations/functions/roster.sql"
+	witnessesSQL  = "migrations/functions/witnesses.sql"
+	confirmSQL    = "migrations/functions/confirm.sql"
+	durabilitySQL = "migrations/functions/durability.sql"
 
 	// shortGrace is for flaws that show only once a grace has ended.
 	shortGrace = 4 * time.Second
@@ -145,7 +148,43 @@ var flaws = []flaw{{
 		p.successor(0)
 		p.wantHeldUp(writer, r, 6)
 	},
+}, {
+	name: "a fenced primary completes a heartbeat", grace: shortGrace,
+	file: durabilitySQL, rule: "'synchronous_commit', 'on'", left: "'synchronous_commit', 'local'",
+	playOn: func(t *testing.T, p *panel, server *pgtest.Server) {
+		standby, _ := p.synchronousStandby(t, server)
+		r := p.reader()
+		standby.Promote(t)
+		p.url = standby.URL(t, p.url)
+		p.db = pgtest.Pool(t, p.url)
+		p.wantPassed(p.writer(), r)
+	},
+}, {
+	name: "the database's clock ends a wait",
+	file: confirmSQL, rule: "lockstep.micros(grace_left)\n    FROM lockstep.roster",
+	left: "lockstep.micros(expires_at + coalesce(grace, lease) - lease - clock_timestamp()) FROM lockstep.roster",
+	playOn: func(t *testing.T, p *panel, _ *pgtest.Server) {
+		writer, r := p.writer(), p.reader()
+		p.cut(r, p.witnesses[0], p.witnesses[1])
+		p.setClock(2 * p.grace)
+		p.wantHeldUp(writer, r, 3)
+	},
+}, {
+	name: "an expiry goes back with the database's clock",
+	file: rosterSQL, rule: "greatest(expires_at, clock_timestamp() + lease)", left: "clock_timestamp() + lease",
+	playOn: func(t *testing.T, p *panel, _ *pgtest.Server) {
+		role, pool := p.role()
+		writer, r := p.writer(), p.start(pool, p.config("reader", ""))
+		p.exec(`REVOKE SELECT ON lockstep.log FROM ` + role) // Its heartbeats go on, and it shows the expiry from before.
+		p.setClock(-time.Hour)
+		p.until(`sent_at <= clock_timestamp() FROM lockstep.beat JOIN lockstep.roster USING (instance) WHERE id = 'reader'`)
+		p.wantHeldUp(writer, r, 3)
+	},
 }}
+
+func (f *fleet) setClock(offset time.Duration) {
+	pgtest.SetClock(f, pgtest.Pool(f, pgtest.Superuser(f, f.url)), offset)
+}
 
 // replace gives the first witness a successor, and waits until that one's floors
 // count. A reader then has only the old process to make up its majority.
@@ -162,8 +201,15 @@ func TestRules(t *testing.T) {
 	t.Parallel()
 	for i, f := range flaws {
 		t.Run(fmt.Sprint(i+1, " ", f.name), func(t *testing.T) {
-			p := newPanel(newFleet(t), f.grace)
-			f.play(p, p.writer())
+			if f.playOn == nil {
+				p := newPanel(newFleet(t), f.grace)
+				f.play(p, p.writer())
+				return
+			}
+			t.Parallel()
+			server := pgtest.Start(t)
+			server.AllowClockSteps(t)
+			f.playOn(t, newPanel(fleetAt(t, server.Database(t)), f.grace), server)
 		})
 	}
 }
