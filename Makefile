@@ -37,7 +37,8 @@ bench-million:
 
 # The long fault schedule of docs/faults.md.
 faults:
-	go test ./integration/faults -run TestPromiseHoldsUnderFaults -count=1 -v -timeout 1h -faults 500 -reads 10000000 -rate 9000 -lease 700ms
+	go test ./integration/faults -run TestPromiseHoldsUnderFaults -count=1 -v -timeout 2h -faults 500 -reads 10000000 -rate 9000 -lease 700ms
+	go test ./integration/faults -run TestCheckerCatchesMutants -count=1 -v -timeout 1h -mutants
 
 # The witness protocol: its model under Spin, and the real code with each rule left out in turn.
 model:

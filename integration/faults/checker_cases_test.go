@@ -8,6 +8,8 @@ import (
 // In these histories a moment is a plain number, and the replica's lease is 100.
 var example = &source{name: "replica-1", limit: 100}
 
+const legal breach = ""
+
 func wrote(start, end moment, v value, o outcome) write {
 	return write{span{start, end}, "r", v, o, "replica-2"}
 }
@@ -17,13 +19,12 @@ func saw(start, end moment, v value) read { return read{span{start, end}, "r", v
 func stored(start, end moment, v value) read { return read{span{start, end}, "r", v, database} }
 
 func TestCheckerOnReads(t *testing.T) {
-	const legal breach = ""
 	one := wrote(0, 10, 1, confirmed)
 	then := func(more ...write) history { return history{writes: append([]write{one}, more...)} }
 	two, loose, maybe := wrote(20, 30, 2, confirmed), wrote(20, 30, 2, unconfirmed), wrote(20, 30, 2, unknown)
 	rewoundTo := func(v value, more ...write) history {
 		h := then(append(more, two)...)
-		h.rewinds = []rewind{{span{50, 60}, state{"r": v}}}
+		h.rewinds = []rewind{{span: span{50, 60}, to: state{"r": v}}}
 		return h
 	}
 	confirmedAt := func(h history, calls ...span) history {
@@ -31,6 +32,10 @@ func TestCheckerOnReads(t *testing.T) {
 		return h
 	}
 	other := write{span{40, 50}, "other", 1, confirmed, "replica-2"}
+	always := func(verdict value, h history) history {
+		h.verdicts = map[string]value{"r": verdict}
+		return h
+	}
 
 	for _, c := range []struct {
 		name string
@@ -77,14 +82,64 @@ func TestCheckerOnReads(t *testing.T) {
 		{"a write beside the rewind was lost", rewoundTo(1, wrote(55, 65, 3, confirmed)), saw(900, 901, 1), legal},
 		{"the restored value after a new write", rewoundTo(1, wrote(61, 65, 3, confirmed)), saw(66, 67, 1), staleRead},
 		{"a register that the rewind removed", rewoundTo(refused), saw(161, 162, 2), keptLoss},
+
+		{"an issue confirms nothing else", then(loose, write{span{40, 50}, "key/k", allowed, issued, "replica-2"}), saw(51, 52, 1), legal},
+
+		{"always allowed, by either state", always(allowed, then(loose)), saw(25, 26, 1), legal},
+		{"always allowed, and refused", always(allowed, then(loose)), saw(25, 26, refused), tornRead},
+		{"always allowed, by an old state", always(allowed, then(two)), saw(31, 32, 1), staleRead},
+		{"always refused, and refused", always(refused, history{}), saw(25, 26, refused), legal},
+		{"always refused, and allowed", always(refused, history{}), saw(25, 26, 2), tornRead},
 	} {
-		c.reads, c.hits = []read{c.read}, 1
-		checker, got := newChecker(c.history), legal
-		if found := checker.violations(); len(found) > 0 {
-			got = found[0].breach
-		}
-		if got != c.want {
+		if got := breachOf(c.history, c.read); got != c.want {
 			t.Errorf("%s: got %q, want %q", c.name, got, c.want)
+		}
+	}
+}
+
+func breachOf(h history, r read) breach {
+	h.reads, h.hits = []read{r}, 1
+	if found := newChecker(h).violations(); len(found) > 0 {
+		return found[0].breach
+	}
+	return legal
+}
+
+// A credential is issued, and revoked from 20. A rewind from 50 to 60 loses the
+// revocation, and the replicas have replayed by 70.
+func TestCheckerOnLostRevocations(t *testing.T) {
+	const prompt, late = true, false
+	for _, c := range []struct {
+		name    string
+		revoked moment
+		outcome outcome
+		prompt  bool
+		read    read
+		want    breach
+	}{
+		{"refused throughout", 30, confirmed, prompt, saw(61, 62, refused), legal},
+		{"refused for good", 30, confirmed, prompt, saw(900, 901, refused), legal},
+		{"allowed before the rewind", 30, confirmed, prompt, saw(31, 32, allowed), staleRead},
+		{"allowed before the replay", 30, confirmed, prompt, saw(61, 62, allowed), revived},
+		{"allowed after the replay", 30, confirmed, prompt, saw(900, 901, allowed), revived},
+		{"in Postgres before the replay", 30, confirmed, prompt, stored(61, 62, allowed), legal},
+		{"in Postgres after the replay", 30, confirmed, prompt, stored(71, 72, allowed), revived},
+		{"allowed within a lease of a late replay", 30, confirmed, late, saw(170, 171, allowed), legal},
+		{"allowed past that", 30, confirmed, late, saw(171, 172, allowed), revived},
+		{"unconfirmed, and lost", 30, unconfirmed, prompt, saw(900, 901, allowed), legal},
+		{"unconfirmed, and replayed", 30, unconfirmed, prompt, stored(900, 901, refused), legal},
+		{"unknown, and replayed", 30, unknown, prompt, saw(900, 901, refused), legal},
+		{"confirmed beside the rewind, and lost", 55, confirmed, prompt, saw(900, 901, allowed), legal},
+	} {
+		for register, to := range map[string]state{"key/k": {"key/k": allowed}, "oidc/alice": {}} {
+			c.read.register = register
+			got := breachOf(history{
+				writes:  []write{{span{0, 10}, register, allowed, issued, ""}, {span{20, c.revoked}, register, refused, c.outcome, ""}},
+				rewinds: []rewind{{span{50, 60}, to, 70, c.prompt}},
+			}, c.read)
+			if got != c.want {
+				t.Errorf("%s, %s: got %q, want %q", c.name, register, got, c.want)
+			}
 		}
 	}
 }

@@ -22,6 +22,8 @@ const (
 	staleRead    breach = "a read that began after a confirmed change saw older data"
 	unseenChange breach = "an unconfirmed change was still unseen after one lease or grace, or after a later confirmation"
 	keptLoss     breach = "a cache kept what a rewind had lost"
+	revived      breach = "a rewind took back a confirmed revocation"
+	tornRead     breach = "an answer matched no one state of the database"
 	lostWrite    breach = "Postgres lacks an acknowledged write"
 	phantomRead  breach = "a read saw what nobody had written"
 	needless503  breach = "an outage with a majority of the witnesses alive caused a 503"
@@ -37,7 +39,8 @@ type violation struct {
 
 // A checker checks reads. A read may return the value of any write that began
 // before the read ended, unless that write was followed by one that was due
-// when the read began. A rewind counts as a write to every register.
+// when the read began. A rewind counts as a write to every register, and so does
+// the replay of a revocation that it lost.
 type checker struct {
 	history
 	timelines map[string][]write // each by start
@@ -54,8 +57,12 @@ func newChecker(h history) *checker {
 			c.barriers = append(c.barriers, w.span)
 		}
 	}
-	for _, writes := range c.timelines {
+	for register, writes := range c.timelines {
+		if isCredential(register) {
+			writes = c.withReplays(writes)
+		}
 		slices.SortFunc(writes, func(a, b write) int { return cmp.Compare(a.start, b.start) })
+		c.timelines[register] = writes
 	}
 	slices.SortFunc(c.barriers, func(a, b span) int { return cmp.Compare(a.start, b.start) })
 	for i := len(c.barriers) - 2; i >= 0; i-- {
@@ -70,7 +77,30 @@ func (c *checker) timeline(register string) []write {
 	}
 	writes := []write{{span{-1, -1}, register, refused, confirmed, "the start"}}
 	for _, r := range c.rewinds {
-		writes = append(writes, write{r.span, register, r.to[register], rewound, database.name})
+		writes = append(writes, write{r.span, register, r.to.of(register), rewound, database.name})
+	}
+	return writes
+}
+
+// withReplays takes a credential's timeline, which begins as timeline made it. After each
+// rewind that lost a revocation, it adds the replay. That is certain only if the
+// revocation had been confirmed, and otherwise depends on whether a replica had seen it.
+func (c *checker) withReplays(writes []write) []write {
+	calls := writes[1+len(c.rewinds):]
+	for i, r := range c.rewinds {
+		loss := &writes[1+i]
+		begun := func(w write) bool { return w.value == refused && w.start < r.replayedBy }
+		if loss.value == refused || !slices.ContainsFunc(calls, begun) {
+			continue
+		}
+		replay := write{span{r.end + 1, r.replayedBy}, loss.register, refused, maybeReplay, "a replica"}
+		if slices.ContainsFunc(calls, func(w write) bool { return w.value == refused && w.outcome == confirmed && w.end < r.start }) {
+			replay.outcome = replayed
+			if r.prompt {
+				loss.outcome = unreplayed
+			}
+		}
+		writes = append(writes, replay)
 	}
 	return writes
 }
@@ -93,6 +123,9 @@ func (c *checker) violations() []violation {
 }
 
 func (c *checker) check(r read) (v violation, ok bool) {
+	if verdict, ok := c.verdicts[r.register]; ok && r.value != garbled && min(r.value, allowed) != verdict {
+		return violation{breach: tornRead, read: r}, false
+	}
 	writes := c.timeline(r.register)
 	begun := sort.Search(len(writes), func(i int) bool { return writes[i].start > r.end })
 	v = violation{breach: phantomRead, read: r}
@@ -102,6 +135,8 @@ func (c *checker) check(r read) (v violation, ok bool) {
 	)
 	for _, w := range slices.Backward(writes[:begun]) {
 		switch {
+		case w.value == r.value && w.outcome == unreplayed && r.from != database:
+			return violation{revived, r, w}, false
 		case w.value == r.value && w.end >= floor:
 			return v, true
 		case w.value == r.value && v.breach == phantomRead:
@@ -117,9 +152,9 @@ func (c *checker) check(r read) (v violation, ok bool) {
 // before w. Any confirmation covers all that had committed when its call began.
 func (c *checker) due(w write, limit time.Duration) moment {
 	switch w.outcome {
-	case confirmed:
+	case confirmed, issued:
 		return w.end
-	case unknown:
+	case unknown, maybeReplay:
 		return never
 	}
 	next := sort.Search(len(c.barriers), func(i int) bool { return c.barriers[i].start > w.end })
@@ -156,6 +191,9 @@ func (c *checker) heldThrough(o outage) map[entry]bool {
 		if !o.warmUp.covers(r.span) || r.value == refused || !slices.Contains(o.survivors, r.from) {
 			continue
 		}
+		if strings.HasPrefix(r.register, oidcPrefix) { // It shares an entry with others, whose revocation drops it.
+			continue
+		}
 		writes := c.timeline(r.register)
 		begun := sort.Search(len(writes), func(i int) bool { return writes[i].start > o.window.start })
 		if c.due(writes[begun-1], r.from.limit) < r.start {
@@ -167,6 +205,8 @@ func (c *checker) heldThrough(o outage) map[entry]bool {
 
 func classify(r read, missed write) breach {
 	switch {
+	case missed.outcome == replayed:
+		return revived
 	case r.from == database:
 		return lostWrite
 	case missed.outcome == rewound:

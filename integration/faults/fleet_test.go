@@ -10,6 +10,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
+	"sync"
 	"testing"
 	"time"
 
@@ -20,6 +21,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/cli/client"
 	"github.com/lockstep-cache/lockstep/internal/dev/child"
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
+	"github.com/lockstep-cache/lockstep/internal/testkit/jwttest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/program"
@@ -35,7 +37,7 @@ func init() {
 
 const (
 	// In short leases. The grace leaves time for an outage past the TTL, and for Postgres to return.
-	longLeases, ttlLeases, graceLeases = 3, 2, 5
+	longLeases, ttlLeases, graceLeases = 3, 2, 6
 
 	// retention outlasts a link fault, so that the replica replays and does not flush.
 	retention = 3 * time.Second
@@ -48,8 +50,8 @@ const (
 type setup struct {
 	binary      program.Lockstep
 	witnesses   bool
-	withStandby bool         // a promotion needs one
-	tamper      func(*fleet) // runs between init and the first replica
+	withStandby bool     // a promotion needs one
+	scripts     []string // SQL to run between init and the first replica
 }
 
 // A fleet is Postgres, the replicas and the record of what they were asked.
@@ -67,14 +69,33 @@ type fleet struct {
 	replicas         []*replica
 	outsider         *replica // the one that is not listed as a witness, or would not be
 	logs             string
+
+	provider    *jwttest.Provider
+	providerKey jwttest.Key
+	upstream    string // the URL behind each replica's reverse proxy
+
+	// The workers make the traffic, until halt ends their context.
+	workers sync.WaitGroup
+	working context.Context
+	halt    func()
 }
 
 func startFleet(t *testing.T, s setup) *fleet {
 	f := &fleet{recorder: recorder{began: time.Now()}, setup: s, t: t, logs: t.ArtifactDir()}
+	f.history.verdicts = map[string]value{}
+	working, stop := context.WithCancel(t.Context())
+	f.working, f.halt = working, func() {
+		stop()
+		f.workers.Wait()
+	}
+	f.providerKey = jwttest.NewKey(t, "faults", "ES256")
+	f.provider, f.upstream = jwttest.Start(t, f.providerKey), webtest.Serve(t, echo)
+
 	f.primary = pgtest.Start(t,
 		pgtest.Setting("max_connections", "70"),
 		pgtest.Setting("superuser_reserved_connections", "10"),
 		pgtest.Setting("wal_retrieve_retry_interval", "100ms"))
+	f.primary.AllowClockSteps(t)
 	f.url = f.primary.Database(t)
 	adminURL := pgtest.Superuser(t, f.url)
 	if s.withStandby {
@@ -86,7 +107,6 @@ func startFleet(t *testing.T, s setup) *fleet {
 
 	f.binary = f.binary.With(
 		"LOCKSTEP_MASTER_KEY="+seal.GenerateKey(),
-		"LOCKSTEP_CONFIG="+must.Write(t, filepath.Join(t.TempDir(), "lockstep.toml"), gatewayConfig),
 		// Nothing expires during a run, so only an invalidation can remove what is stale.
 		"LOCKSTEP_AUTH_CACHE_TTL_SECONDS=86400",
 		"LOCKSTEP_AUTH_CACHE_SOFT_TTL_SECONDS=86400",
@@ -94,8 +114,8 @@ func startFleet(t *testing.T, s setup) *fleet {
 		cacheSetting("FANOUT_RETENTION", retention),
 	)
 	f.initialize()
-	if s.tamper != nil {
-		s.tamper(f)
+	for _, script := range s.scripts {
+		pgtest.Exec(t, f.admin, script)
 	}
 	for i := range replicaCount {
 		r := &replica{name: fmt.Sprint("replica-", i)}

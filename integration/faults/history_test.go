@@ -2,6 +2,7 @@ package faults
 
 import (
 	"fmt"
+	"strings"
 	"sync"
 	"time"
 )
@@ -28,8 +29,25 @@ const (
 	allowed     value = 1 // a policy goes on from here, one version for each write
 )
 
-// A state holds the value of every register that is not refused.
+// A state is what the database holds of the registers.
 type state map[string]value
+
+// oidcPrefix begins the register of an OIDC token, of which the database holds only a revocation.
+const oidcPrefix = "oidc/"
+
+func (s state) of(register string) value {
+	v, held := s[register]
+	if !held && strings.HasPrefix(register, oidcPrefix) {
+		return allowed
+	}
+	return v
+}
+
+// isCredential reports whether a register is allowed once, and refused by its revocation.
+func isCredential(register string) bool {
+	kind, _, _ := strings.Cut(register, "/")
+	return kind == "key" || kind == "token" || kind+"/" == oidcPrefix
+}
 
 // An outcome is how a write ended.
 type outcome string
@@ -38,7 +56,13 @@ const (
 	confirmed   outcome = "confirmed"
 	unconfirmed outcome = "committed but unconfirmed"
 	unknown     outcome = "of unknown outcome"
+	issued      outcome = "issued" // Nobody can have cached its absence, so it needs no confirmation.
+
+	// The checker derives these from the rewinds.
 	rewound     outcome = "by a rewind"
+	unreplayed  outcome = "by a rewind, which no replica may show"
+	replayed    outcome = "by a replay"
+	maybeReplay outcome = "perhaps, by a replay"
 )
 
 // typed is the way of a write that no replica made.
@@ -84,6 +108,10 @@ func (r read) String() string {
 type rewind struct {
 	span
 	to state
+	// By replayedBy, the replicas that no fault kept away had replayed their journals.
+	replayedBy moment
+	// prompt says that they did so within a lease, for which the other replicas wait.
+	prompt bool
 }
 
 // An injection is a fault that was carried out. Its span ends with the repair.
@@ -121,6 +149,10 @@ type history struct {
 	unserved []read // the 503s
 	outages  []outage
 	faults   []injection
+	// verdicts has the registers that are allowed, or refused, in every state of the database.
+	verdicts map[string]value
+	// streamReads is how many of the reads were of open streams.
+	streamReads int
 	// hits is a lower bound on the reads that touched only memory.
 	hits int
 }

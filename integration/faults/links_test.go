@@ -74,7 +74,7 @@ func breakListener(t *trial) {
 func throughPgBouncer(t *trial) {
 	url, stop := pgtest.PgBouncer(t.t, t.primary.URL(t.t, t.url))
 	defer stop()
-	t.relaunch(t.victim, launch{pooler: url})
+	t.relaunch(t.victim, launch{url: url, pooled: true})
 	t.askCanaries()
 	t.strikePastLease()
 	t.eventually("the replica blames the pooler", func(ctx context.Context) error {

@@ -3,6 +3,8 @@
 package faults
 
 import (
+	"flag"
+	"path/filepath"
 	"slices"
 	"testing"
 
@@ -11,83 +13,113 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
+const (
+	moduleRoot = "../.."
+	functions  = "migrations/functions/"
+)
+
+var allMutants = flag.Bool("mutants", false, "run every mutant, and not only those of the short run")
+
 // A mutant is the product with one safeguard taken out, the fault that needs
 // that safeguard, and the breach that the checker must then find.
 type mutant struct {
-	name  string
-	setup func(*testing.T) setup
-	kind  string
-	want  breach
+	name      string
+	edits     []edit // at most one of them to a Go file
+	env       []string
+	witnesses bool
+	kind      string
+	want      breach
+	long      bool // it runs only with -mutants
 }
 
-var mutants = []mutant{
-	{"no lease gate", withoutLeaseGate, linkCut, staleRead},
+// An edit replaces a text that a file has once.
+type edit struct{ file, text, replacement string }
+
+var mutants = []mutant{{
+	name: "no lease gate", kind: linkCut, want: staleRead,
+	edits: []edit{{"fanout/renew.go", "s.lease.Renew(h.LeaseEnds)", "s.lease.Renew(h.LeaseEnds.Add(24 * time.Hour))"}},
+}, {
 	// It reads only rows numbered above the highest that it has seen, and so
 	// skips one that commits after a higher number.
-	{"sequence cursor", redefined(logSince, "xid = ANY (ARRAY(SELECT pg_snapshot_xip(since)))", "false"), longTransaction, unseenChange},
-	{"no epoch", withoutEpoch, restoreFromDump, keptLoss},
+	name: "sequence cursor", kind: longTransaction, want: unseenChange,
+	edits: []edit{{functions + "log.sql", "xid = ANY (ARRAY(SELECT pg_snapshot_xip(since)))", "false"}},
+}, {
+	// It takes a restored database for the one that it replaced. Nor does it notice
+	// that the tables are new, or that its beat is missing, which would flush too.
+	name: "no epoch", kind: restoreFromDump, want: keptLoss,
+	edits: []edit{
+		{functions + "epoch.sql", "WHERE only_row AND server_started", "WHERE true OR server_started"},
+		{functions + "ddl.sql", "w.fingerprint <> f.fingerprint", "false"},
+		{functions + "roster.sql", "IF my_durable_beat >", "IF false AND my_durable_beat >"},
+	},
+}, {
 	// It does not notice that rows it has yet to read were pruned.
-	{"no watermark", redefined(pruneLog, "SET watermark = ripe.snapshot", "SET watermark = NULL"), awayPastRetention, staleRead},
-	{"late clock for a page", withLateClock, changeInRefill, staleRead},
+	name: "no watermark", kind: awayPastRetention, want: staleRead,
+	edits: []edit{
+		{functions + "log.sql", "bool_or(pg_visible_in_snapshot(xid,", "bool_or(false AND pg_visible_in_snapshot(xid,"},
+		{functions + "epoch.sql", "began_at, watermark\nFROM", "began_at, NULL::pg_snapshot AS watermark FROM"},
+	},
+}, {
+	// Its pages are slow, and note the clock when they end, not before they begin.
+	name: "late clock for a page", kind: changeInRefill, want: staleRead,
+	edits: []edit{{"cache/page.go", "for _, key := range keys {", "time.Sleep(time.Second); from = w.config.Domain.outset(); for _, key := range keys {"}},
+}, {
 	// It passes a replica that one witness refuses, while the other two vouch for it.
-	{"one floor is enough", witnessed(redefined(refusedStamp, "> count(*) FROM", "> 0 FROM")), twoWitnessesCutOff, staleRead},
+	name: "one floor is enough", witnesses: true, kind: twoWitnessesCutOff, want: staleRead,
+	edits: []edit{{functions + "confirm.sql", "> count(*) FROM", "> 0 FROM"}},
+}, {
 	// Its witnesses take every lease to have ended, and so vouch for nobody.
-	{"floors from the future", witnessed(redefined(renewLease, "clock_timestamp()), me.floor)", "clock_timestamp() + '1 min'), me.floor)")), allCutOff, needless503},
-	{"no cache", withoutCache, linkCut, tooFewHits},
-}
+	name: "floors from the future", witnesses: true, kind: allCutOff, want: needless503,
+	edits: []edit{{functions + "roster.sql", "greatest(clock_timestamp(), me.floor)", "greatest(clock_timestamp() + '1 min', me.floor)"}},
+}, {
+	// It is never stale, and must not pass for that.
+	name: "no cache", kind: linkCut, want: tooFewHits,
+	env: []string{"LOCKSTEP_AUTH_CACHE_ENABLED=false"},
+}, {
+	name: "no settling of loads", kind: rapidSwaps, want: tornRead, long: true,
+	edits: []edit{{"cache/entry.go", "d.feed.CatchUp(ctx) == nil", "true"}},
+}, {
+	name: "heartbeat not durable", kind: fencedPrimary, want: staleRead, long: true,
+	edits: []edit{{functions + "durability.sql", "'synchronous_commit', 'on'", "'synchronous_commit', 'local'"}},
+}, {
+	name: "no epoch in loads", kind: fencedPrimary, want: staleRead, long: true,
+	edits: []edit{{functions + "epoch.sql", "ELSIF NOT EXISTS (SELECT FROM lockstep.current_epoch WHERE token = joined)", "ELSIF false"}},
+}, {
+	name: "no replay", kind: promotion, want: revived, long: true,
+	edits: []edit{{"fanout/join.go", "s.cfg.Journal.Replay(ctx, s.conn)", "error(nil)"}},
+}, {
+	name: "waits by the database's clock", kind: clockForward, want: staleRead, long: true,
+	edits: []edit{{
+		functions + "confirm.sql", "lockstep.micros(grace_left)\n    FROM lockstep.roster",
+		"lockstep.micros(expires_at - clock_timestamp())\n    FROM lockstep.roster",
+	}},
+}, {
+	// The trigger is there, or its table would be read through, but it does nothing.
+	name: "no trigger for the replica role", kind: linkCut, want: staleRead, long: true,
+	edits: []edit{{functions + "trigger.sql", "IF lockstep.flushed_instead(%5$L,", "IF current_setting('session_replication_role') = 'replica' OR lockstep.flushed_instead(%5$L,"}},
+}, {
+	name: "open streams left alone", kind: linkCut, want: staleRead, long: true,
+	edits: []edit{{"internal/decision/auth/open.go", "lookEvery    = 200 * time.Millisecond", "lookEvery = time.Hour"}},
+}}
 
-// withoutLeaseGate answers from memory however long ago it last read the log.
-func withoutLeaseGate(t *testing.T) setup {
-	return setup{binary: patched(t, "fanout/renew.go", "s.lease.Renew(h.LeaseEnds)", "s.lease.Renew(h.LeaseEnds.Add(24 * time.Hour))")}
-}
-
-// withoutEpoch takes a restored database for the one that it replaced. Nor does it
-// notice that the tables are new, which would flush too.
-func withoutEpoch(t *testing.T) setup {
-	s, blind := redefined(currentEpoch, "WHERE", "WHERE true OR")(t), redefined(changedWatches, "w.fingerprint <> f.fingerprint", "false")(t)
-	same := s.tamper
-	s.tamper = func(f *fleet) { same(f); blind.tamper(f) }
-	return s
-}
-
-// withLateClock has slow pages, and notes the clock when one ends, not before it begins.
-func withLateClock(t *testing.T) setup {
-	const landing = "for _, key := range keys {"
-	return setup{binary: patched(t, "cache/page.go", landing, "time.Sleep(time.Second); from = w.config.Domain.outset(); "+landing)}
-}
-
-// The queries that return the definitions which the SQL mutants change.
-const (
-	logSince     = `SELECT pg_get_functiondef('lockstep.log_since'::regproc)`
-	pruneLog     = `SELECT pg_get_functiondef('lockstep.prune_log'::regproc)`
-	changedWatches = `SELECT pg_get_functiondef('lockstep.changed_watches'::regproc)`
-	refusedStamp = `SELECT pg_get_functiondef('lockstep.refused'::regproc)`
-	renewLease   = `SELECT pg_get_functiondef('lockstep.renew'::regproc)`
-	currentEpoch = `SELECT 'CREATE OR REPLACE VIEW lockstep.current_epoch AS' || pg_get_viewdef('lockstep.current_epoch')`
-)
-
-// redefined replaces a text in the SQL definition that query returns.
-func redefined(query, text, replacement string) func(*testing.T) setup {
-	return func(t *testing.T) setup {
-		return setup{binary: program.Build(t, moduleRoot), tamper: func(f *fleet) {
-			var definition string
-			must.OK(t, f.admin.QueryRow(t.Context(), query).Scan(&definition))
-			f.sql(f.admin, program.Substitute(t, query, definition, text, replacement))
-		}}
+// sources makes the mutant's edits. It returns the flags that build its Go, and the
+// files of SQL functions to run again once the database has been made.
+func (m mutant) sources(t *testing.T) (buildFlags, scripts []string) {
+	for _, e := range m.edits {
+		path := filepath.Join(moduleRoot, e.file)
+		if filepath.Ext(path) == ".sql" {
+			scripts = append(scripts, program.Substitute(t, e.file, must.Read(t, path), e.text, e.replacement))
+		} else {
+			buildFlags = []string{"-overlay", program.Overlay(t, path, e.text, e.replacement)}
+		}
 	}
+	return buildFlags, scripts
 }
 
-func witnessed(plain func(*testing.T) setup) func(*testing.T) setup {
-	return func(t *testing.T) setup {
-		s := plain(t)
-		s.witnesses = true
-		return s
+func TestMutantsFitTheSource(t *testing.T) {
+	for _, m := range mutants {
+		t.Run(m.name, func(t *testing.T) { m.sources(t) })
 	}
-}
-
-// withoutCache is never stale, and must not pass for that.
-func withoutCache(t *testing.T) setup {
-	return setup{binary: program.Build(t, moduleRoot).With("LOCKSTEP_AUTH_CACHE_ENABLED=false")}
 }
 
 func TestCheckerCatchesMutants(t *testing.T) {
@@ -95,8 +127,12 @@ func TestCheckerCatchesMutants(t *testing.T) {
 	t.Parallel()
 	for _, m := range mutants {
 		t.Run(m.name, func(t *testing.T) {
-			seed := pickSeed()
-			r := startRun(t, m.setup(t), seed, 300)
+			if m.long && !*allMutants {
+				t.Skip("make faults runs this one")
+			}
+			buildFlags, scripts := m.sources(t)
+			binary, seed := program.Build(t, moduleRoot, buildFlags...).With(m.env...), pickSeed()
+			r := startRun(t, setup{binary: binary, witnesses: m.witnesses, withStandby: m.kind == promotion || m.kind == fencedPrimary, scripts: scripts}, seed, 300)
 			// On an overloaded machine a replica can fall so far behind that it
 			// flushes, or stall and so end an outage's window. Either hides the
 			// flaw, so the fault has more than one try.
@@ -123,7 +159,9 @@ func TestCheckerCatchesMutants(t *testing.T) {
 func (r *run) canaryShows(b breach) (shown bool) {
 	registers := map[string]bool{}
 	for _, s := range r.canaries {
-		registers[s.current()[0].register] = true
+		for _, p := range s.current() {
+			registers[p.register] = true
+		}
 	}
 	r.add(func(h *history) {
 		shown = slices.ContainsFunc(newChecker(*h).violations(), func(v violation) bool {

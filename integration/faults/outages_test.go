@@ -74,7 +74,7 @@ func (t *trial) outage(takeAway, bringBack func(), dying *replica) {
 	o.end = t.now()
 	t.repaired, o.firstWrite = o.end, t.firstConfirmedWrite()-o.end
 
-	gracesEnd := leasesEnd - shortLease + graceLeases*shortLease*99/100
+	gracesEnd := leasesEnd + (graceLeases-1)*shortLease*5/6 // A replica uses five sixths of each.
 	leased := leasesEnd-o.warmUp.end > shortLease/2
 	if end := min(t.now(), firstStall(), gracesEnd); t.witnesses && leased && o.start < end {
 		o.window = span{o.start, end}

@@ -33,6 +33,10 @@ var postgresFaults = []fault{
 	{"100,000-row update", updateInBulk},
 	{changeInRefill, overtakeRefill},
 	{"silenced writers", silenceWriters},
+	{rapidSwaps, swapRapidly},
+	{fencedPrimary, fence},
+	{clockForward, stepClock(+1)},
+	{clockBack, stepClock(-1)},
 }
 
 // changeUnheard commits a change that the victim cannot read before the outage.
@@ -112,18 +116,16 @@ func outlastRetention(t *trial) {
 func updateInBulk(t *trial) {
 	const rows = 100_000
 	account := t.canary.account
-	// The rows that nobody reads come and go without triggers, which is much quicker.
-	t.sql(t.admin, fmt.Sprintf(`SET LOCAL session_replication_role = replica;
-		INSERT INTO lockstep_iam.resource_tags
+	t.sql(t.admin, fmt.Sprintf(`INSERT INTO lockstep_iam.resource_tags
 		SELECT '%s', 'arn:aws:faults:::thing/' || n, 'open', 'false' FROM generate_series(0, %d) n ON CONFLICT DO NOTHING`, account, rows-1))
 	t.afterwards(func() {
-		t.sql(t.admin, `SET LOCAL session_replication_role = replica; DELETE FROM lockstep_iam.resource_tags WHERE arn <> '`+resource+`'`)
+		t.sql(t.admin, `DELETE FROM lockstep_iam.resource_tags WHERE key = 'open' AND arn <> '`+resource+`'`)
 		t.sql(t.admin, `VACUUM lockstep_iam.resource_tags`)
 	})
 	t.askCanaries()
 
 	next, start := allowed-t.stateOf(t.admin)[t.tagged.register], t.now()
-	updated, err := t.admin.Exec(t.t.Context(), `UPDATE lockstep_iam.resource_tags SET value = $1`, fmt.Sprint(next == allowed))
+	updated, err := t.admin.Exec(t.t.Context(), `UPDATE lockstep_iam.resource_tags SET value = $1 WHERE key = 'open'`, fmt.Sprint(next == allowed))
 	must.OK(t.t, t.wrote(start, t.tagged.register, next, typed, byHand(err)))
 	if updated.RowsAffected() != rows {
 		t.t.Fatalf("updated %d rows, want %d", updated.RowsAffected(), rows)

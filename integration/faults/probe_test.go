@@ -4,6 +4,7 @@ package faults
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"net/http"
@@ -36,6 +37,7 @@ const gatewayConfig = `
 type probe struct {
 	register string
 	account  string
+	resource string // if not the usual one
 	key      aws.Credentials
 	token    string // if set, used in place of key
 	// revocable is set for a register that is the credential itself. For any other,
@@ -55,7 +57,7 @@ func (p *probe) question(ctx context.Context) ([]byte, error) {
 	if time.Since(p.signedAt) < 5*time.Minute {
 		return p.request, nil
 	}
-	q, err := client.Signed(ctx, p.key, action, resource)
+	q, err := client.Signed(ctx, p.key, action, cmp.Or(p.resource, resource))
 	if err != nil {
 		return nil, err
 	}
@@ -124,7 +126,9 @@ const stateSQL = `
 	UNION ALL
 	SELECT 'key/' || access_key_id, 1 FROM lockstep_iam.sessions
 	UNION ALL
-	SELECT 'token/' || id, 1 FROM lockstep_iam.service_accounts WHERE revoked_at IS NULL`
+	SELECT 'token/' || id, 1 FROM lockstep_iam.service_accounts WHERE revoked_at IS NULL
+	UNION ALL
+	SELECT '` + oidcPrefix + `' || value, 0 FROM lockstep_iam.oidc_revocations`
 
 func readState(ctx context.Context, db *pgxpool.Pool) (state, error) {
 	var (
@@ -150,7 +154,7 @@ func (f *fleet) audit(ctx context.Context, registers []string) error {
 	call := f.since(start)
 	f.add(func(h *history) {
 		for _, register := range registers {
-			h.reads = append(h.reads, read{call, register, s[register], database})
+			h.reads = append(h.reads, read{call, register, s.of(register), database})
 		}
 	})
 	return nil

@@ -8,6 +8,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"path/filepath"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -24,6 +25,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 	"github.com/lockstep-cache/lockstep/internal/testkit/faultlink"
+	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
@@ -67,7 +69,10 @@ type process struct {
 	*child.Process
 	source
 	launch
-	address string
+	address, proxyAddress string
+	// wanted ends just before the process is stopped, so that no stream holds it up.
+	wanted  context.Context
+	dismiss context.CancelFunc
 	client  client.Client
 	idle    chan *line
 	replies atomic.Int64 // to reads, 503s included
@@ -77,7 +82,8 @@ type process struct {
 // launch holds the settings in which a process may differ from the usual.
 type launch struct {
 	lease, ttl time.Duration
-	pooler     string // a URL to use for every connection, in place of the links
+	url        string // to use for every connection, in place of the links
+	pooled     bool   // url leads to a pooler
 }
 
 // launch starts a process, and does not wait for it to serve.
@@ -85,11 +91,15 @@ func (f *fleet) launch(r *replica, l launch) {
 	l.lease = cmp.Or(l.lease, shortLease)
 	p := &process{source: source{r.name, l.lease}, launch: l, address: program.FreeAddress(f.t), idle: make(chan *line, 16)}
 	p.client = f.operator.At("http://" + p.address)
+	p.proxyAddress = program.FreeAddress(f.t)
+	p.wanted, p.dismiss = context.WithCancel(f.working)
+	config := gatewayConfig + f.proxyConfig(p.proxyAddress) + f.oidcConfig()
 	binary := f.binary.With(
+		"LOCKSTEP_CONFIG="+must.Write(f.t, filepath.Join(f.t.TempDir(), "lockstep.toml"), config),
 		"LOCKSTEP_REPLICA_ID="+r.name,
 		// With more, reconnecting after a fault can swamp a Postgres that is short of CPU.
-		"LOCKSTEP_DATABASE_URL="+cmp.Or(l.pooler, r.link.URL())+"&pool_max_conns=4",
-		"LOCKSTEP_LISTEN_DATABASE_URL="+cmp.Or(l.pooler, r.listener.URL()),
+		"LOCKSTEP_DATABASE_URL="+cmp.Or(l.url, r.link.URL())+"&pool_max_conns=4",
+		"LOCKSTEP_LISTEN_DATABASE_URL="+cmp.Or(l.url, r.listener.URL()),
 		cacheSetting("FANOUT_LEASE", l.lease),
 	)
 	if l.ttl > 0 {
@@ -126,6 +136,7 @@ func (f *fleet) stop(r *replica, sig syscall.Signal) {
 
 // end needs no Postgres, and leaves the hits since countHits uncounted.
 func (f *fleet) end(p *process, sig syscall.Signal) {
+	p.dismiss()
 	p.Stop(sig, patience)
 	p.hangUp()
 	if err := p.Wait(); sig == syscall.SIGTERM && err != nil {
@@ -223,6 +234,10 @@ func (f *fleet) serving(ctx context.Context, p *process) error {
 	if !self.Leased || self.SyncError != "" {
 		return fmt.Errorf("%s reports %+v", p.name, self)
 	}
+	return f.confirm(ctx, p)
+}
+
+func (f *fleet) confirm(ctx context.Context, p *process) error {
 	start := f.now()
 	reply, err := client.Call[admin.Confirmation](ctx, p.client, http.MethodPost, "/management/cache/confirm", ops.None{})
 	if err != nil || !reply.Confirmed {
@@ -235,7 +250,7 @@ func (f *fleet) serving(ctx context.Context, p *process) error {
 
 func listening(ctx context.Context, p *process) error {
 	self, err := p.status(ctx)
-	if err == nil && self.Listener != fanout.ListenerListening && p.pooler == "" {
+	if err == nil && self.Listener != fanout.ListenerListening && !p.pooled {
 		err = fmt.Errorf("%s's listener is %s: %s", p.name, self.Listener, self.ListenerCause)
 	}
 	return err

@@ -60,6 +60,7 @@ func totalsTable(results []result) *table {
 	row("Of those, begun during another", seconds)
 	row("Checked reads of replicas", result.replicaReads)
 	row("Of those, hits, at least", func(r result) int { return r.hits })
+	row("Of those, on open streams", func(r result) int { return r.streamReads })
 	row("Checked reads of Postgres", func(r result) int { return len(r.reads) - r.replicaReads() })
 	for _, o := range []outcome{confirmed, unconfirmed, unknown} {
 		row("Writes "+string(o), func(r result) int { return count(r.writes, func(w write) bool { return w.outcome == o }) })
@@ -70,12 +71,24 @@ func totalsTable(results []result) *table {
 		}
 	}
 	row("**Stale reads**", breaches(staleRead, unseenChange, keptLoss))
+	row("**Answers that match no one state**", breaches(tornRead))
+	row("Confirmed revocations that a rewind lost", func(r result) int { return r.countDerived(replayed) })
+	row("Of those, replayed within a lease", func(r result) int { return r.countDerived(unreplayed) })
+	row("**Reads that one of them allowed again**", breaches(revived))
 	row("Reads that show a lost write", breaches(lostWrite))
 	row("Reads that no write explains", breaches(phantomRead))
 	row("503s, under any fault", func(r result) int { return len(r.unserved) })
 	row("Reads owed in an outage", func(r result) int { return len(r.owed(r.reads)) + len(r.owed(r.unserved)) })
 	row("**Of those, 503s**", breaches(needless503))
 	return t
+}
+
+// countDerived counts the writes with an outcome that only the checker gives.
+func (c *checker) countDerived(o outcome) (n int) {
+	for _, writes := range c.timelines {
+		n += count(writes, func(w write) bool { return w.outcome == o })
+	}
+	return n
 }
 
 func outagesTable(results []result) *table {

@@ -70,9 +70,27 @@ func restore(t *trial) {
 	t.rewound(t.since(start), before, dumped)
 }
 
-// rewound records a rewind, which proves nothing unless it lost the canary's change.
+// replayedSQL returns a row once both of two replicas have written a beat in the new epoch.
+const replayedSQL = `
+	SELECT FROM lockstep.beat JOIN lockstep.roster USING (instance, epoch) JOIN lockstep.current_epoch ON token = epoch
+	WHERE id IN ($1, $2) HAVING count(DISTINCT id) = 2`
+
+// rewound records a rewind, which proves nothing unless it lost the canary's change. Call
+// it as the database begins to take writes. No second fault touches the victim or the
+// healthy replica, so those two remember what was revoked.
 func (t *trial) rewound(during span, from, to state) {
-	t.add(func(h *history) { h.rewinds = append(h.rewinds, rewind{during, to}) })
+	opened := t.now()
+	t.asking.Go(func() {
+		err := retry(t.t.Context(), func(ctx context.Context) error {
+			return t.admin.QueryRow(ctx, replayedSQL, t.victim.name, t.healthy.name).Scan()
+		})
+		if err != nil {
+			t.t.Errorf("after %v, the replicas did not arrive: %v", t.step, err)
+		}
+		r := rewind{span: during, to: to, replayedBy: t.now()}
+		r.prompt = r.replayedBy-opened < shortLease-leeway()
+		t.add(func(h *history) { h.rewinds = append(h.rewinds, r) })
+	})
 	if register := t.canary.subjects[0].current()[0].register; to[register] >= from[register] {
 		t.t.Errorf("%v lost nothing: %s went from %d to %d", t.step, register, from[register], to[register])
 	}

@@ -68,10 +68,13 @@ func (f *fleet) toggled(p *probe, set setter) *subject {
 // A revoker ends a credential, and may be repeated.
 type revoker func(ctx context.Context, via *process) error
 
+// An issuer makes a credential.
+type issuer func(ctx context.Context, via *process) (*probe, revoker, error)
+
 // revolving returns a subject that issues a credential, revokes it, and issues
 // another. Each is a register of its own, which nobody asks about until it has
 // been issued, so a refusal can only be the revocation.
-func (f *fleet) revolving(issue func(context.Context, *process) (*probe, revoker, error)) *subject {
+func (f *fleet) revolving(issue issuer) *subject {
 	s := newSubject()
 	var revoke revoker
 	s.spent.Store(true)
@@ -88,10 +91,11 @@ func (f *fleet) revolving(issue func(context.Context, *process) (*probe, revoker
 			return err
 		}
 		revoke = revokeIt
-		err = f.wrote(start, p.register, allowed, via.name, nil)
+		w := write{f.since(start), p.register, allowed, issued, via.name}
+		f.add(func(h *history) { h.writes = append(h.writes, w) })
 		s.probes.Store(new(append([]*probe{p}, old[:min(len(old), keptProbes-1)]...)))
 		s.spent.Store(false)
-		return err
+		return nil
 	}
 	return s
 }

@@ -10,13 +10,13 @@ import (
 	"net/http"
 
 	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/cli/client"
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
-	"github.com/lockstep-cache/lockstep/internal/operation/tokens"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 )
 
@@ -26,6 +26,7 @@ type tenant struct {
 	*fleet
 	account  string
 	subjects []*subject
+	swaps    []*subject // those of the subjects that have two inputs
 }
 
 // iamCall holds the parameters of every IAM action used here.
@@ -63,10 +64,11 @@ func (f *fleet) newTenant() *tenant {
 		t.account = key.AccountID
 		return err
 	})
-	t.subjects = []*subject{
+	t.swaps = []*subject{t.swapped(allowed), t.swapped(refused)}
+	t.subjects = append([]*subject{
 		t.userPolicy(), t.key(), t.groupPolicy(), t.token(), t.managedPolicy(), t.membership(),
-		t.typedPolicy(), t.confirmedPolicy(), t.rolePolicy(), t.session(), t.gatewayPolicy(),
-	}
+		t.typedPolicy(), t.confirmedPolicy(), t.rolePolicy(), t.session(), t.gatewayPolicy(), t.oidcToken(), t.replicatedPolicy(),
+	}, t.swaps...)
 	return t
 }
 
@@ -162,6 +164,15 @@ func (t *tenant) confirmedPolicy() *subject {
 	})
 }
 
+// replicatedPolicy is written in the role that a subscription has, which fires few triggers.
+func (t *tenant) replicatedPolicy() *subject {
+	const name = "replicated-policy"
+	return t.versioned(t.user(name), func(ctx context.Context, _ *process, v value) error {
+		options := pgx.TxOptions{BeginQuery: `BEGIN; SET LOCAL session_replication_role = replica`}
+		return t.confirmedByHand(ctx, pgx.BeginTxFunc(ctx, t.admin, options, func(tx pgx.Tx) error { return t.typePolicy(ctx, tx, name, v) }))
+	})
+}
+
 // gatewayPolicy comes and goes, since a gateway does not say which statement
 // allowed a request. Its user has to be in the default account.
 func (t *tenant) gatewayPolicy() *subject {
@@ -213,17 +224,6 @@ func (t *tenant) key() *subject {
 				return iam(ctx, via, key.AccountID, "UpdateAccessKey", in)
 			}
 			return remove(ctx, via, "/management/accounts/"+key.AccountID)
-		}, err
-	})
-}
-
-func (t *tenant) token() *subject {
-	return t.revolving(func(ctx context.Context, via *process) (*probe, revoker, error) {
-		issued, err := client.Call[tokens.Issued](ctx, via.client, http.MethodPost, "/service-accounts",
-			tokens.NewAccount{Name: rand.Text(), Scope: "readonly", AccountID: t.account})
-		p := &probe{register: "token/" + issued.IdentityID, account: t.account, token: issued.Token, revocable: true}
-		return p, func(ctx context.Context, via *process) error {
-			return remove(ctx, via, "/service-accounts/"+issued.IdentityID)
 		}, err
 	})
 }

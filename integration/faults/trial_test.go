@@ -33,6 +33,7 @@ func startRun(t *testing.T, s setup, seed uint64, rate int) *run {
 		UserName: taggedUser, PolicyName: "if-open",
 		PolicyDocument: documentWith(allowed, `,"Condition":{"StringEquals":{"aws:ResourceTag/open":"true"}}`),
 	})
+	r.canary.subjects = append(r.canary.subjects, f.streams())
 	r.canaries = slices.Concat(r.canary.subjects, []*subject{newSubject(r.held), newSubject(r.tagged)})
 	r.workload = f.startWorkload(seed, rate, r.canaries)
 	return r

@@ -5,7 +5,6 @@ package faults
 import (
 	"context"
 	"math/rand/v2"
-	"sync"
 	"sync/atomic"
 	"time"
 
@@ -31,7 +30,6 @@ type workload struct {
 	// latest was written last, and is where staleness is likeliest.
 	latest          atomic.Pointer[subject]
 	asked, answered atomic.Int64
-	halt            func()
 }
 
 // startWorkload has the fleet asked about rate times a second. The readers also
@@ -46,12 +44,7 @@ func (f *fleet) startWorkload(seed uint64, rate int, quiet []*subject) *workload
 	}
 	w.latest.Store(w.subjects[0])
 
-	var workers sync.WaitGroup
-	ctx, cancel := context.WithCancel(f.t.Context())
-	w.halt = func() {
-		cancel()
-		workers.Wait()
-	}
+	workers, ctx := &f.workers, f.working
 	f.t.Cleanup(w.halt)
 	gap := time.Second * replicaCount * readersPerReplica / time.Duration(rate)
 	batch := int((minReadGap + gap - 1) / gap)
