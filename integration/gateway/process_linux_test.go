@@ -70,6 +70,15 @@ func (p *process) testUnfinishedHeaders(t *testing.T) {
 			expect(t, 200, "GET", p.proxy, signed(t, p.fleet.Admin(), ""), header("Cookie", strings.Repeat("x", 8<<10)))
 		}
 	}
+	// The same headers, finished, are refused without a wait for the body.
+	c, err := net.Dial("tcp", strings.TrimPrefix(p.main, "http://"))
+	must.OK(t, err)
+	defer c.Close()
+	_, err = c.Write(append(head, "Content-Length: 9\r\n\r\n"...))
+	must.OK(t, err)
+	reply, _ := io.ReadAll(c) // The connection may end with a reset.
+	must.Contain(t, string(reply), "431", "the limit is 256")
+
 	_, status, _ := strings.Cut(must.Read(t, fmt.Sprintf("/proc/%d/status", p.PID())), "VmHWM:")
 	peakKB, err := strconv.Atoi(strings.Fields(status)[0])
 	must.OK(t, err)

@@ -7,6 +7,10 @@ import (
 	"net/http"
 	"sync"
 	"sync/atomic"
+	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 const (
@@ -15,7 +19,26 @@ const (
 	headerBudgetBytes = 4 << 20
 	// freeHeaderBytes of each connection are outside the budget, so most requests take no lock.
 	freeHeaderBytes = 2 << 10
+	// maxHeaderFields bounds what finished headers take while a slow body keeps them in memory.
+	maxHeaderFields = 256
 )
+
+func limitHeaderFields(h http.Handler) http.Handler {
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fields := 0
+		for _, values := range r.Header {
+			fields += len(values)
+		}
+		if fields <= maxHeaderFields {
+			h.ServeHTTP(w, r)
+			return
+		}
+		w.Header().Set("Connection", "close") // or the server would wait for the body
+		_ = http.NewResponseController(w).SetReadDeadline(time.Now())
+		edge.WriteJSON(w, http.StatusRequestHeaderFieldsTooLarge,
+			apierr.New(http.StatusRequestHeaderFieldsTooLarge, "TooManyHeaders", "the request has %d header fields, and the limit is %d", fields, maxHeaderFields))
+	})
+}
 
 // A headerBudget counts what connections have sent while they have no request to serve.
 // When it is spent, it closes the connection that has been sending for longest: an

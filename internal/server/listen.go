@@ -85,7 +85,7 @@ func (s *Server) listen(ctx context.Context, addr string, h http.Handler) (net.A
 
 func (s *Server) newHTTPServer(h http.Handler) *http.Server {
 	return &http.Server{
-		Handler: h, TLSConfig: s.tls.Clone(), ConnState: s.headers.noteState,
+		Handler: limitHeaderFields(h), TLSConfig: s.tls.Clone(), ConnState: s.headers.noteState,
 		ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: maxHeaderBytes,
 		// Handlers move this deadline as they read. It stands for what the server answers itself, as OPTIONS *.
 		ReadTimeout: edge.StallTimeout,
