@@ -84,6 +84,7 @@ func (r *Runner) Mutate(ctx context.Context, c *auth.Caller, rec *Record, change
 			return err
 		}
 	}
+	epoch := r.Node.Status().Epoch
 	var entry catalog.AuditEntry
 	write, err := r.Catalog.Commit(ctx, func(ctx context.Context, tx catalog.Queries) error {
 		if id := c.CredentialID(); id != c.TokenID && !rec.Happened { // an access key's
@@ -112,6 +113,9 @@ func (r *Runner) Mutate(ctx context.Context, c *auth.Caller, rec *Record, change
 		// deletion that committed and was never confirmed.
 		if unconfirmed := r.Node.ConfirmPromptly(ctx); unconfirmed != nil {
 			return r.unconfirmed(unconfirmed, apierr.CodeUnavailable, "It does not exist, but its deletion may be unconfirmed")
+		}
+		if r.Node.Status().Epoch != epoch { // The history that lacked it may have been lost.
+			return r.explain(fanout.ErrLost)
 		}
 	}
 	return err
