@@ -29,7 +29,7 @@ func TestAnAnswerMatchesOneStateOfTheDatabase(t *testing.T) {
 	signed, err := client.Signed(t.Context(), alice.creds, action, order)
 	must.OK(t, err)
 	fleettest.Send(t, r.Operator, http.StatusOK, "PUT /management/token-scopes/team",
-		`{"policy": `+ifTeam("red")+`, "default_ttl_seconds": 3600, "max_ttl_seconds": 3600}`)
+		`{"policy": `+ifTeam("red")+`, "default_ttl_days": 1, "max_ttl_days": 1}`)
 	token := must.Decode[tokens.Issued](t, fleettest.Send(t, r.Operator, http.StatusCreated, "POST /service-accounts", `{"name": "job", "scope": "team"}`)).Token
 	f.SQL(t, `INSERT INTO lockstep_iam.resource_tags VALUES ($1, $2, 'team', 'blue')`, f.AccountID, order)
 
