@@ -20,8 +20,9 @@ func fence(t *trial) {
 	oldDB, nextDB := t.superuserPool(old, t.url), t.superuserPool(next, t.url)
 	defer oldDB.Close()
 	defer nextDB.Close()
-	// The victim prefers the old primary, and alone will not see that as read-only.
-	url, links := faultlink.PerHost(t.t, pgtest.MultiHost(t.t, t.url, old, next)+"&default_transaction_read_only=off")
+	// The victim prefers the old primary, and has a role that will still be let in there.
+	t.sql(oldDB, `DO $$ BEGIN CREATE ROLE stray LOGIN IN ROLE app; EXCEPTION WHEN duplicate_object THEN END $$`)
+	url, links := faultlink.PerHost(t.t, pgtest.MultiHost(t.t, t.url, old, next)+"&user=stray&default_transaction_read_only=off")
 	toOld := links[0]
 	t.vary(launch{url: url})
 
@@ -30,7 +31,7 @@ func fence(t *trial) {
 	pgtest.Until(t.t, oldDB, `count(*) = 1 FROM pg_stat_replication WHERE sync_state = 'sync'`)
 	next.CatchUp(t.t, old)
 	next.Promote(t.t)
-	t.sql(oldDB, `SET LOCAL synchronous_commit = local;
+	t.sql(oldDB, `SET LOCAL synchronous_commit = local; ALTER ROLE app CONNECTION LIMIT 0;
 		ALTER DATABASE `+oldDB.Config().ConnConfig.Database+` SET default_transaction_read_only = on`)
 	t.admin.Reset()
 	for _, r := range without(t.replicas, t.victim) {
@@ -46,7 +47,7 @@ func fence(t *trial) {
 	t.eventually("the replica has joined the new primary", func(ctx context.Context) error { return t.confirm(ctx, t.victim.process.Load()) })
 	toOld.Heal()
 	t.sql(nextDB, `SELECT pg_terminate_backend(pid) FROM pg_stat_activity
-		WHERE datname = current_database() AND usename <> current_user AND application_name NOT IN ('lockstep-sync', 'lockstep-listener')`)
+		WHERE usename = 'stray' AND application_name NOT IN ('lockstep-sync', 'lockstep-listener')`)
 	t.strike()
 	time.Sleep(shortLease / 2) // for loads that have met a dead connection
 	old.Kill(t.t)
