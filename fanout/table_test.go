@@ -202,9 +202,11 @@ func TestTypesThatChange(t *testing.T) {
 
 func TestRowThatCannotBeSentIsAnError(t *testing.T) {
 	s := newSite(t)
-	s.change(`CREATE TABLE t (k int, value text); INSERT INTO t VALUES (1, '€'), (2, 'plain')`)
-	s.pool = pgtest.Pool(t, s.url+"&client_encoding=LATIN1")
+	// Such a database stores any bytes, and checks them only on the way out.
+	pgtest.Exec(t, pgtest.Pool(t, pgtest.Superuser(t, s.url)), `UPDATE pg_database SET encoding = pg_char_to_encoding('SQL_ASCII') WHERE datname = current_database()`)
+	s.pool = pgtest.Pool(t, s.url+"&client_encoding=UTF8")
 	s.node = s.start()
+	s.change(`CREATE TABLE t (k int, value text); INSERT INTO t VALUES (1, E'\xff'), (2, 'plain')`)
 	c := declare(s, values[int]("t", "k"))
 	if _, err := c.GetMany(t.Context(), []int{1, 2}); err == nil || errors.Is(err, cache.ErrNotFound) {
 		t.Errorf("got %v, want the error of the encoding", err)

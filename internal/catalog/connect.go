@@ -44,8 +44,8 @@ func ConnectWith(ctx context.Context, url string, before func(context.Context, *
 	cfg.ConnConfig.BuildContextWatcherHandler = func(conn *pgconn.PgConn) ctxwatch.Handler {
 		return &watcher{pgconn.DeadlineContextWatcherHandler{Conn: conn.Conn()}}
 	}
-	// A standby may lag behind a confirmed change, so it must never be read.
-	cfg.ConnConfig.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsPrimary
+	// A standby may lag behind a confirmed change, and so may a former primary that was made read-only.
+	cfg.ConnConfig.ValidateConnect = pgconn.ValidateConnectTargetSessionAttrsReadWrite
 
 	pool, err := pgxpool.NewWithConfig(context.WithoutCancel(ctx), cfg)
 	if err != nil {

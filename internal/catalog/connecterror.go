@@ -73,8 +73,8 @@ func ExplainPrivilege(err error) error {
 func explainConnect(err error) error {
 	refusal, refused := errors.AsType[*pgconn.PgError](err)
 	switch {
-	case !refused && errors.Is(err, pgconn.ErrStandbyConnection):
-		return fmt.Errorf("cannot reach a Postgres primary, only a standby: %w", err)
+	case !refused && errors.Is(err, pgconn.ErrReadOnlyConnection):
+		return fmt.Errorf("cannot reach a Postgres primary, only a standby or a read-only server: %w", err)
 	case !refused:
 		return fmt.Errorf("cannot reach a Postgres primary: %w", err)
 	}

@@ -7,7 +7,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 )
 
-func TestASlipInADatabaseURLIsNamedAndNotQuoted(t *testing.T) {
+func TestAMistakeInADatabaseURLIsNamedAndNotQuoted(t *testing.T) {
 	for url, want := range map[string]string{
 		"postgres://u:ab/hunter2@127.0.0.1:5432/db":                     "/ as %2F",
 		"postgres://u:12/hunter2=@127.0.0.1/db":                         "/ as %2F",
