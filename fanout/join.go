@@ -43,7 +43,7 @@ const (
 	maxRecent, maxRecentTags = 10_000, 8
 )
 
-// recentChanges are the latest transactions that the node has applied in its epoch, oldest first.
+// recentChanges are the latest transactions that the node has applied and not found lost, oldest first.
 type recentChanges []recentChange
 
 type recentChange struct {
@@ -51,6 +51,14 @@ type recentChange struct {
 	LostChange
 	// Beat is the last that had been sent by then.
 	Beat int64 `json:"beat"`
+}
+
+func (r *recentChanges) forget(lost []uint64) {
+	slices.Sort(lost)
+	*r = slices.DeleteFunc(*r, func(c recentChange) bool {
+		_, isLost := slices.BinarySearch(lost, c.XID)
+		return isLost
+	})
 }
 
 func (r *recentChanges) add(applied []backstop.Transaction, beat int64) {
@@ -96,7 +104,8 @@ func (s *syncLoop) join(ctx context.Context) error {
 			return fmt.Errorf("look for lost changes: %w", err)
 		}
 		s.tracker.NewEpoch(lost)
-		s.recent, s.durable = nil, 0
+		s.recent.forget(lost) // The rest may yet be lost, as when a restore follows a restart.
+		s.durable = 0
 	}
 	if s.cfg.Journal != nil {
 		if err := s.replay(ctx, epoch); err != nil {

@@ -183,6 +183,23 @@ func TestConfirmationUnderWayInAFailover(t *testing.T) {
 	}
 }
 
+func TestChangeThatSurvivesARestartAndNotTheRestoreAfterIt(t *testing.T) {
+	f, server := newFleetOnOwnServer(t)
+	r := f.start(pgtest.Pool(t, f.url), brief)
+	must.OK(t, r.transact(`UPDATE keys SET value = 'new' WHERE id = 'b'`))
+	dump := server.Dump(t, f.url)
+	must.OK(t, r.transact(revokeA))
+	server.Restart(t)
+	r.awaitNewEpoch()
+	must.Equal(t, "changes lost by the restart", r.Status().LostChanges, 0)
+
+	server.RestoreDump(t, f.url, dump)
+	must.Within(t, patience, "the status has the revocation alone", func() bool {
+		lost := r.Status().Lost
+		return len(lost) == 1 && slices.Equal(lost[0].Tags, []string{"key:a"})
+	})
+}
+
 // 1. A write commits while the node is cut off. 2. Its confirmation begins. 3. A restore loses the write.
 func TestWriteThatIsLostBeforeItsNodeHasSeenIt(t *testing.T) {
 	f, server := newFleetOnOwnServer(t)
