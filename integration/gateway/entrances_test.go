@@ -235,8 +235,8 @@ func TestEveryEntranceDecidesAlike(t *testing.T) {
 			stated.expect(t, 403, "", "GET /irish", signedFor(t, german, "orders", region))
 			stated.expect(t, 200, "", "GET /order", signedFor(t, german, "orders", region))
 			plain.expect(t, 403, "", "GET /me", signedFor(t, unstated, "orders", region))
+			plain.expect(t, 403, "region is in doubt", "GET /order", signedFor(t, unstated, "orders", region))
 		}
-		plain.expect(t, 403, "region is in doubt", "GET /order", signedFor(t, unstated, "orders", "eu-west-1"))
 	})
 
 	t.Run("the signing name", func(t *testing.T) {

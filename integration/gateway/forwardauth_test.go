@@ -49,9 +49,10 @@ func TestForwardAuth(t *testing.T) {
 			s.checkRealTraffic(t, url)
 
 			a := expect(t, 200, "GET", url+"/health", header("Connection", "Lockstep-Principal, Upgrade"), header("Connection", "Lockstep-Scope"), header("Upgrade", "h2c"),
+				header("True-Client-Ip", "203.0.113.9"), header("X-Client-Ip", "203.0.113.9"),
 				header("X-Real-Ip", "203.0.113.9"), header("X_Real_Ip", "203.0.113.9"), header("X-Forwarded-Prefix", "/x"), header("Forwarded", "host=x"))
 			expectHeaders(t, a.seen.Header, "Lockstep-Principal", "anonymous", "Lockstep-Scope", "none", "Upgrade", "",
-				"X-Real-Ip", "", "X_Real_Ip", "", "X-Forwarded-Prefix", "", "Forwarded", "")
+				"True-Client-Ip", "", "X-Client-Ip", "", "X-Real-Ip", "", "X_Real_Ip", "", "X-Forwarded-Prefix", "", "Forwarded", "")
 			must.Equal(t, "the host that the service is told", "http://"+a.seen.Host, url)
 			if name == "nginx" {
 				expect(t, 400, "GET", url, rawTarget("//admin.test/health"), withHost("www.test"))

@@ -25,8 +25,8 @@ func (NeedsBody) Error() string { return sigv4.ErrNeedsPayload.Error() }
 // Caller is a principal together with the request that it made.
 type Caller struct {
 	*Principal
-	// SigningName and SigningRegion are those that the caller chose, if it signed the request.
-	SigningName, SigningRegion string
+	// SigningName is the service name that the caller chose, if it signed the request.
+	SigningName string
 	// SignedHost is set if the signature is for the fleet's external host, and not the request's.
 	SignedHost string
 
@@ -161,7 +161,7 @@ func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 		return NeedsBody{sig.AccessKeyID, sig.Presigned}
 	}
 	c.Principal, c.keyID = &cred.principal, sig.AccessKeyID
-	c.SigningName, c.SigningRegion = sig.Service, sig.Region
+	c.SigningName = sig.Service
 	c.proof.Add(receipt)
 	if !c.request.Again() {
 		a.uses.note(cred, now, sig.Service, sig.Region)

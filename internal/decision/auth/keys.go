@@ -55,11 +55,8 @@ func (in *inputs) region() []string {
 	if parts := strings.SplitN(in.query.Resource, ":", 5); len(parts) == 5 && parts[0] == "arn" && parts[3] != "" && parts[3] != "*" {
 		return parts[3:4]
 	}
-	switch c := in.caller; {
-	case c.request.Region != "":
-		return []string{c.request.Region}
-	case c.SigningRegion == GlobalRegion: // The caller agrees with the default.
-		return []string{GlobalRegion}
+	if region := in.caller.request.Region; region != "" {
+		return []string{region}
 	}
 	in.doubt = "the region is in doubt, because the resource names none and the service has not set its region"
 	return policy.InDoubt

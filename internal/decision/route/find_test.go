@@ -155,6 +155,8 @@ func TestScanners(t *testing.T) {
 		{"Content-Type: multipart/form-data; boundary=----WebKitFormBoundary7", "a", ""},
 		{json, `{"a": "\"{", "b": [{}], "\u005fmethod" : "d\u0065lete"}`, "delete"},
 		{json, `{"a": {"_method": "PUT"}, "b": "_method", "PUT": 1, "_method": "sum"}`, ""},
+		{json, `{"_method": ["DELETE"], "a": ["PUT"]}`, "DELETE"},
+		{json + "; charset=UTF-16LE", "{}", "refused"},
 		{form + "; x=/json", `{"_method": "PUT", "a": "&_method=DELETE&"}`, "PUT DELETE"},
 	} {
 		for _, piece := range []int{1, 7, len(c.body)} {

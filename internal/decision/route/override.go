@@ -34,6 +34,7 @@ type Scanner func(data []byte, atEOF bool) (n int, method string, err error)
 var (
 	boundaryParameter = regexp.MustCompile(`(?i)boundary([^=]*)="?([^";,]*)`)
 	charsetParameter  = regexp.MustCompile(`charset[^=]*=["\s]*([^";\s]*)`)
+	wideCharset       = regexp.MustCompile(`charset.*utf-?(7|16|32)`)
 	// In these character sets, a field's name has the same bytes as in ASCII.
 	asciiCharset = regexp.MustCompile(`^(utf-?8|(us-)?ascii|iso-?8859-\d+|latin-?1|windows-(125\d|31j)|shift[_-]jis|euc-..|gb\w+|big5|koi8-.)$`)
 )
@@ -50,6 +51,9 @@ func (t *Table) Scanners(r *http.Request) (scanners []Scanner, err error) {
 	contentType := r.Header.Get("Content-Type")
 	lower := strings.ToLower(contentType)
 	if strings.Contains(lower, "/json") || strings.Contains(lower, "+json") { // Laravel's test
+		if wideCharset.MatchString(lower) {
+			return nil, errors.New("JSON must be in UTF-8, as another charset could hide a method override")
+		}
 		scanners = append(scanners, new(jsonScanner).scan)
 	}
 	isMultipart := strings.HasPrefix(lower, "multipart/")
@@ -221,7 +225,7 @@ func (s *jsonScanner) scan(data []byte, atEOF bool) (n int, method string, err e
 		case c == ',':
 			s.afterName = false
 		case c == '"':
-			if s.depth == 1 {
+			if s.depth == 1 || s.afterName { // Express takes the first item of an array.
 				ahead := data[n:min(len(data), n+maxJSONName)]
 				end := bytes.IndexByte(ahead[1:], '"')
 				if end < 0 && len(ahead) < maxJSONName && !atEOF {

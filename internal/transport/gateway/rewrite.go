@@ -67,7 +67,7 @@ func dropHopByHop(h http.Header) {
 	for _, names := range h["Connection"] {
 		for name := range strings.SplitSeq(names, ",") {
 			name = http.CanonicalHeaderKey(strings.TrimSpace(name))
-			if name != "Connection" && name != "Upgrade" && name != "Te" && name != "Forwarded" && !isOurs(name) {
+			if name != "Connection" && name != "Upgrade" && name != "Te" && name != "Forwarded" && name != "Via" && !isOurs(name) {
 				delete(h, name)
 			}
 		}
@@ -77,7 +77,13 @@ func dropHopByHop(h http.Header) {
 // isOurs reports whether only a proxy may send a header, however its name is spelt.
 func isOurs(name string) bool {
 	startsLike := func(prefix string) bool { return route.HeaderIs(name[:min(len(name), len(prefix))], prefix) }
-	return startsLike("lockstep-") || startsLike("x-forwarded-") || route.HeaderIs(name, "x-real-ip")
+	return startsLike("lockstep-") || startsLike("x-forwarded-") ||
+		slices.ContainsFunc(addressHeaders, func(want string) bool { return route.HeaderIs(name, want) })
+}
+
+// Libraries that find a client's address often prefer these to X-Forwarded-For.
+var addressHeaders = []string{
+	"x-real-ip", "x-client-ip", "client-ip", "true-client-ip", "cf-connecting-ip", "x-cluster-client-ip", "x-envoy-external-address",
 }
 
 var presignParameters = []string{
