@@ -94,6 +94,7 @@ BEGIN
         EXCEPT SELECT schema_name, table_name, marker FROM lockstep.watched
     LOOP
         w.id := gen_random_uuid();
+        w.templates := NULL; -- or survey would add to the last watch's
         w := lockstep.survey(w);
         INSERT INTO lockstep.watched SELECT (w).*;
         PERFORM lockstep.invalidate(VARIADIC w.classes);
