@@ -154,7 +154,7 @@ func TestMetadataThatOnlyLooksLikeALimitIsRefused(t *testing.T) {
 	f := start(t, 1, "")
 	const account = `{"name": %q, "scope": %q, "metadata": {%[1]q: ["x"]}}`
 	for meant, members := range map[string][]string{
-		"ip_whitelist":  {"ip_allowlist", "ipWhitelist", "ip-white-list", "allowed_ips", "allowed_cidrs", "ip_whitelsit", "ip_denylist", "trusted_networks"},
+		"ip_whitelist":  {"ip_allowlist", "ipWhitelist", "ip-white-list", "allowed_ips", "allowed_cidrs", "ip_whitelisy", "ip_denylist", "trusted_networks"},
 		"allowed_paths": {"allowed_path", "allowedPaths", "path_whitelist", "allowed_urls"},
 	} {
 		for _, member := range members {

@@ -64,7 +64,7 @@ func TestAKeyMustBeOneThatItsHolderHas(t *testing.T) {
 				saved = append(saved, h)
 			}
 		}
-		must.Equal(t, "who may test "+key, fmt.Sprint(saved), fmt.Sprint(holders))
+		must.Equal(t, "who may test "+key, fmt.Sprintf("%d", saved), fmt.Sprintf("%d", holders))
 	}
 }
 

@@ -50,7 +50,7 @@ func (t *Table) Find(r Request) (Match, error) {
 	if err != nil {
 		return nil, err
 	}
-	if t.byHost && !(hostPattern.MatchString(r.Host) && hostPattern.MatchString(r.HTTP.Host)) {
+	if t.byHost && (!hostPattern.MatchString(r.Host) || !hostPattern.MatchString(r.HTTP.Host)) {
 		return nil, errors.New("the routes depend on the host, and the request's host is missing or is not a name with an optional port")
 	}
 	found, err := t.findAs(nil, r, r.HTTP.Method)
