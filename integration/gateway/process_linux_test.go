@@ -45,7 +45,7 @@ func TestReplicaProcess(t *testing.T) {
 	p := &process{
 		fleet: fleettest.Start(t, fleettest.Options{Replicas: -1}), proxy: "http://" + proxy, tables: "http://" + tables,
 		file:     filepath.Join(t.TempDir(), "lockstep.toml"),
-		gateways: dynamoGateway(service) + fmt.Sprintf("listen = %q\n[[gateway]]\nname = 'orders'\nlisten = %q\nupstream = %q\n", tables, proxy, service),
+		gateways: dynamoGateway(service) + fmt.Sprintf("listen = %q\nissuers = []\n[[gateway]]\nname = 'orders'\nlisten = %q\nupstream = %q\n", tables, proxy, service),
 	}
 	p.write(t, "", anyCaller)
 	p.main, p.Process = program.Build(t, "../..").
@@ -168,9 +168,11 @@ func (p *process) testReload(t *testing.T) {
 	first, second := startIssuer(t, "'orders', 'billing'"), startIssuer(t, "'orders'")
 	orders, newcomer := first.token("orders"), bearer(second.token("orders"))
 	expect(t, 401, "GET", p.proxy, bearer(orders))
-	reload(first.toml, anyCaller, reloaded)
+	reload(first.toml, anyCaller, refused)
+	must.Contain(t, p.Log.String(), "name those that mean this service")
+	const ordersCaller = "audience = ['orders']\n" + anyCaller
+	reload(first.toml, ordersCaller, reloaded)
 	must.Equal(t, "the new issuer's token", settled(t, "GET", p.proxy, bearer(orders)).Status, 200)
-	must.Contain(t, p.Log.String(), "set audience")
 
 	socket, err := dialSocket(t, p.proxy, orders)
 	must.OK(t, err)
@@ -197,18 +199,18 @@ func (p *process) testReload(t *testing.T) {
 	}
 	inForce()
 	for after, cause := range map[string]string{
-		anyCaller + anyCaller: "overlaps route 1", "audiance = []": "did you mean", "issuers = ['https://nobody.test']": "not spelt as the issuer",
+		ordersCaller + anyCaller: "overlaps route 1", "audiance = []": "did you mean", "issuers = ['https://nobody.test']": "not spelt as the issuer",
 	} {
 		reload(first.toml, after, refused)
 		must.Contain(t, p.Log.String(), cause)
 		inForce()
 	}
 
-	reload(first.toml, anyCaller, reloaded)
+	reload(first.toml, ordersCaller, reloaded)
 	expect(t, 401, "GET", p.proxy, newcomer)
 	converse(t, socket, socket)
 
-	reload(first.toml, anyCaller+"[[gateway.route]]\nmatch = '/live/'\nall_permissions = ['live']\n", reloaded)
+	reload(first.toml, ordersCaller+"[[gateway.route]]\nmatch = '/live/'\nall_permissions = ['live']\n", reloaded)
 	if _, err := io.ReadAll(socket); err != nil {
 		t.Errorf("the socket outlived its route: %v", err)
 	}
