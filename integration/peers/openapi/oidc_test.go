@@ -9,6 +9,7 @@ func (w *walk) oidcRoutes(issuer string) {
 	w.callAs(anonymous, "POST /oauth/introspect", form, 401)
 	w.callAs(anonymous, "POST /oauth/revoke", form, 200)
 	w.callAs(anonymous, "POST /oidc/backchannel-logout", "logout_token=x", 400)
-	w.call("POST /management/oidc/revocations", `{"issuer": "`+issuer+`", "subject": "alice", "reason": "left"}`, 200)
+	revocation := w.call("POST /management/oidc/revocations", `{"issuer": "`+issuer+`", "subject": "alice", "reason": "left"}`, 200)
 	w.call("GET /management/oidc/revocations", "", 200, "?value=alice")
+	w.call("DELETE /management/oidc/revocations/{id}", "", 200, string(revocation.ID))
 }

@@ -83,9 +83,10 @@ type walk struct {
 
 // picked has the fields of replies that later calls need.
 type picked struct {
-	Token        string `json:"token"`
-	TokenID      string `json:"jti"`
-	AuthorizeURL string `json:"authorize_url"`
+	ID           json.RawMessage `json:"id"`
+	Token        string          `json:"token"`
+	TokenID      string          `json:"jti"`
+	AuthorizeURL string          `json:"authorize_url"`
 }
 
 func (w *walk) call(route, body string, status int, params ...string) picked {
