@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"context"
+	"slices"
 	"strings"
 	"time"
 
@@ -35,9 +36,30 @@ func RevocationsSince(ctx context.Context, db backstop.DB, since backstop.Cursor
 			SELECT * FROM lockstep_iam.revocations WHERE xid = ANY (ARRAY(SELECT pg_snapshot_xip($2::text::pg_snapshot)))
 			OFFSET 0)`, append(args, since.Snapshot)
 	}
+	var ids string
+	err := db.QueryRow(ctx, `
+		SELECT coalesce(string_agg(id::text, ' '), '')
+		FROM (SELECT id FROM `+from+` r WHERE keep_until > now() ORDER BY keep_until DESC LIMIT $1) latest`, args...).Scan(&ids)
+	if err != nil {
+		return nil, err
+	}
+	// Each statement has a short timeout, and one that never fits would keep the replica from its lease.
+	const pageSize = 500
+	var all []RecordedRevocation
+	for ids := range slices.Chunk(strings.Fields(ids), pageSize) {
+		page, err := revocationsByID(ctx, db, ids)
+		if err != nil {
+			return nil, err
+		}
+		all = append(all, page...)
+	}
+	return all, nil
+}
+
+func revocationsByID(ctx context.Context, db backstop.DB, ids []string) ([]RecordedRevocation, error) {
 	rows, _ := db.Query(ctx, `
 		SELECT id::text, change = 'reactivated', lockstep.micros(recorded_at), lockstep.micros(keep_until), json_strip_nulls(to_json(r))::text
-		FROM `+from+` r WHERE keep_until > now() ORDER BY keep_until DESC LIMIT $1`, args...) // CollectRows reports the error.
+		FROM lockstep_iam.revocations r WHERE id = ANY (string_to_array($1, ' ')::uuid[])`, strings.Join(ids, " ")) // CollectRows reports the error.
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (r RecordedRevocation, _ error) {
 		var recordedAt, keepUntil int64 // A pooler's session may spell times in any style.
 		err := row.Scan(&r.ID, &r.Reactivates, &recordedAt, &keepUntil, &r.Row)
