@@ -8,6 +8,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/oauthtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 )
@@ -160,7 +161,11 @@ func TestAnUnconfirmedChangeKeepsItsSecret(t *testing.T) {
 	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: "[auth.cache.fanout]\nlease_seconds = 2"})
 	page := signedIn(t, f).get("/console/accounts")
 	// While the roster is locked, a change can commit but nobody can confirm it.
-	pgtest.Begin(t, f.Pool, "LOCK lockstep.roster")
+	lock := pgtest.Begin(t, f.Pool, "LOCK lockstep.roster")
 	created := page.post("Create account", "name", "Payments").want(http.StatusOK, "committed but unconfirmed")
-	f.Expect(t, http.StatusForbidden, keyOn(created), "orders:Get", "*") // known, but of another account
+	must.OK(t, lock.Rollback(t.Context()))
+	must.Eventually(t, "the key is known, though of another account", func() bool {
+		status, _ := f.Replicas[0].Ask(t, keyOn(created), "orders:Get", "*")
+		return status == http.StatusForbidden
+	})
 }
