@@ -48,9 +48,11 @@ func TestReplicaProcess(t *testing.T) {
 		gateways: dynamoGateway(service) + fmt.Sprintf("listen = %q\nissuers = []\n[[gateway]]\nname = 'orders'\nlisten = %q\nupstream = %q\n", tables, proxy, service),
 	}
 	p.write(t, "", anyCaller)
-	p.main, p.Process = program.Build(t, "../..").
-		With("LOCKSTEP_DATABASE_URL="+p.fleet.DatabaseURL, "LOCKSTEP_MASTER_KEY="+p.fleet.MasterKey).Serve(t, "--config", p.file)
+	binary := program.Build(t, "../..").With("LOCKSTEP_DATABASE_URL="+p.fleet.DatabaseURL, "LOCKSTEP_MASTER_KEY="+p.fleet.MasterKey)
+	p.main, p.Process = binary.Serve(t, "--config", p.file)
 	t.Run("unfinished headers", p.testUnfinishedHeaders)
+	p.Stop(syscall.SIGTERM, time.Minute) // The flood's peak of memory is to be its own.
+	p.main, p.Process = binary.Serve(t, "--config", p.file)
 	t.Run("flood", p.testFlood)
 	t.Run("SIGHUP", p.testReload)
 }

@@ -34,7 +34,8 @@ func TestRevocationsAreCheckedFromMemory(t *testing.T) {
 	f := fleet{whole, t, whole.Replicas[0].Operator}
 	f.SQL(t, `INSERT INTO lockstep_iam.oidc_revocations (issuer, kind, value, issued_until)
 		SELECT $1, 'subject', 'gone-' || n, now() + interval '1 hour' FROM generate_series(1, 20000) n`, p.Issuer)
-	f.Confirm(t)
+	// On a busy machine, reading so many into the journal outlasts this short lease.
+	must.Eventually(t, "they are confirmed", func() bool { return f.Replicas[0].Runner().Confirm(t.Context()) == nil })
 	warm := p.token("warm", "s")
 	f.settles(200, warm)
 
