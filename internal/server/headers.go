@@ -16,7 +16,7 @@ import (
 const (
 	// headerBudgetBytes bounds the unfinished headers of all connections together. Short
 	// headers take up to twenty times their length once they are parsed.
-	headerBudgetBytes = 4 << 20
+	headerBudgetBytes = 2 << 20
 	// freeHeaderBytes of each connection are outside the budget, so most requests take no lock.
 	freeHeaderBytes = 2 << 10
 	// maxHeaderFields bounds what finished headers take while a slow body keeps them in memory.
