@@ -17,6 +17,13 @@ const (
 
 // follow reads the log, applies it, and only then acknowledges.
 func (s *syncLoop) follow(ctx context.Context) error {
+	if err := s.applyLog(ctx); err != nil {
+		return err
+	}
+	return s.acknowledge(ctx)
+}
+
+func (s *syncLoop) applyLog(ctx context.Context) error {
 	began := time.Now()
 	s.notified.Take()
 	batch, err := s.read(ctx)
@@ -40,16 +47,16 @@ func (s *syncLoop) follow(ctx context.Context) error {
 	if !s.state.hearing() {
 		s.nextRead = time.Now().Add(pollEvery)
 	}
-	if !s.unacked {
-		return nil
-	}
-	return s.acknowledge(ctx)
+	return nil
 }
 
 func hasChanges(batch backstop.Batch) bool { return batch.Flush != "" || len(batch.Tags) > 0 }
 
 // acknowledge also makes the rows durable, if this is the node that lockstep.acknowledge picks.
 func (s *syncLoop) acknowledge(ctx context.Context) error {
+	if !s.unacked {
+		return nil
+	}
 	const sql = `SELECT lockstep.acknowledge($1, $2, $3, $4)`
 	var needsBeat bool
 	err := s.conn.QueryRow(ctx, sql, s.instance, s.joined, s.cursor.Snapshot, false).Scan(&needsBeat)

@@ -57,7 +57,7 @@ func (s *syncLoop) renew(ctx context.Context) error {
 	if err := s.review(ctx); err != nil {
 		return err
 	}
-	if err := s.follow(ctx); err != nil {
+	if err := s.applyLog(ctx); err != nil {
 		return err
 	}
 	s.lease.Renew(h.LeaseEnds)
@@ -66,7 +66,8 @@ func (s *syncLoop) renew(ctx context.Context) error {
 	if h.Peers != nil {
 		s.lease.Retain(h.GraceEnds)
 	}
-	return nil
+	// This comes last because, after an outage's flush, no load is kept until the lease is renewed.
+	return s.acknowledge(ctx)
 }
 
 func (s *syncLoop) heartbeat(ctx context.Context) (*heartbeat, error) {
