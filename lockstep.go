@@ -56,7 +56,8 @@ type Config struct {
 	AccountID string
 	// Issuers are those whose OIDC tokens pass, and Audience is what such a token must be
 	// meant for. Nil means the one that the settings list, other than sts.amazonaws.com.
-	// If they list several, Join fails until one of these fields chooses.
+	// Join fails until Audience chooses among several audiences, and until Issuers
+	// chooses among several issuers of one audience.
 	Issuers  []string
 	Audience []string
 	// Service is the only SigV4 signing name. Empty means the service of the action that
@@ -160,14 +161,11 @@ func join(ctx context.Context, cfg Config) (*Frontend, error) {
 		return nil, err
 	}
 	limit := cmp.Or(cfg.MaxSignedBodyBytes, config.Gateway{}.SignedBodyLimit())
-	guard := &edge.Guard{
-		Admission: edge.Admission{
-			Edge:      edge.New(m.Auth, settings.TrustedProxies, edge.NewBudget(settings.BodyBudget(limit)), log),
-			AccountID: cfg.AccountID, Region: cfg.Region, ExternalHost: cfg.ExternalHost,
-			Service: cfg.Service, AllowUnsignedPayload: cfg.AllowUnsignedPayload,
-		},
-		Tokens: cfg.tokenRule(), SignedBodyLimit: limit,
-	}
+	guard := edge.NewGuard(edge.Admission{
+		Edge:      edge.New(m.Auth, settings.TrustedProxies, edge.NewBudget(settings.BodyBudget(limit)), log),
+		AccountID: cfg.AccountID, Region: cfg.Region, ExternalHost: cfg.ExternalHost,
+		Service: cfg.Service, AllowUnsignedPayload: cfg.AllowUnsignedPayload,
+	}, cfg.tokenRule(), limit)
 	return &Frontend{member: m, guard: guard, close: sync.OnceFunc(func() { m.Close(); store.Close() })}, nil
 }
 
@@ -184,11 +182,11 @@ func moduleVersion() string {
 }
 
 // Ready reports whether the Frontend may answer from memory, by its lease or on
-// the witnesses' vouches. It is a replica's /readyz. While it is false, each
-// request asks Postgres, and is refused with 503 if that fails. It is false too
-// once the database is under a master key that the process lacks.
+// the witnesses' vouches. It is a replica's /readyz. It is false too in an outage
+// that began before the caches were filled, and once the database is under a master
+// key that the process lacks.
 func (f *Frontend) Ready() bool {
-	return f.member.Node.Domain().Leased() && !f.member.LacksMasterKey(context.Background())
+	return f.member.Node.Domain().Leased() && !f.member.Cold() && !f.member.LacksMasterKey(context.Background())
 }
 
 // Close leaves the fleet, so that no writer waits for this process. Call it once

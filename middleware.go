@@ -12,9 +12,11 @@ import (
 )
 
 // Authenticate is middleware that admits every principal of the account whose policies
-// do not deny it everything. The handler learns who it is from [CallerFrom], and may go
-// on to call [Frontend.Authorize]. A signature must be for [Config.Service] or, without
-// that, for the service of an action that has been given to [Frontend.Require].
+// do not deny it the whole service, as a Deny on "orders:*" does. The handler learns who
+// it is from [CallerFrom], and may go on to call [Frontend.Authorize].
+//
+// The service is [Config.Service], and those of the actions that have been given to
+// [Frontend.Require]. A signature must be for the former or, without it, for one of the latter.
 //
 // The request is decided again for as long as the handler runs. Within a second of
 // when it would be refused, its context is cancelled, and [context.Cause] is the
@@ -39,13 +41,13 @@ func (f *Frontend) Require(action, resource string) func(http.Handler) http.Hand
 	}
 	f.guard.Serves(action)
 	needOf := func(r *http.Request) edge.Need {
-		resource, err := template.Resource(r)
+		resource, alias, err := template.Resource(r)
 		if errors.Is(err, route.ErrNoValue) {
 			err = &apierr.Error{Status: http.StatusInternalServerError, Code: codeInternal, Message: err.Error(), Cause: err}
 		} else if err != nil {
 			err = apierr.Denied("%v", err)
 		}
-		return edge.Need{Query: auth.Query{Action: action, Resource: resource}, Unmet: err}
+		return edge.Need{Query: auth.Query{Action: action, Resource: resource}, Alias: alias, Unmet: err}
 	}
 	return func(next http.Handler) http.Handler { return f.middleware(next, needOf) }
 }
@@ -60,7 +62,7 @@ func (f *Frontend) middleware(next http.Handler, needOf func(*http.Request) edge
 			f.guard.Fail(w, r, err)
 			return
 		}
-		o.action, o.resource = need.Action, need.Resource
+		o.action, o.resource, o.alias = need.Action, need.Resource, need.Alias
 		o.sent.copyFrom(o.caller.Request().HTTP)
 		defer o.finish(f.member.Auth.KeepDeciding(o))
 		next.ServeHTTP(w, inner)

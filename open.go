@@ -15,8 +15,8 @@ import (
 // never look at their context, so the cancellable one is derived only on first use.
 type openRequest struct {
 	admission
-	action, resource string // empty if the route names none
-	sent             requestHead
+	action, resource, alias string // those of the route's edge.Need
+	sent                    requestHead
 
 	derive      sync.Once
 	cancellable context.Context
@@ -42,7 +42,7 @@ func (o *openRequest) Value(key any) any {
 func (o *openRequest) Decide(ctx context.Context, again func(auth.Request) auth.Request) error {
 	r := again(o.caller.Request())
 	r.HTTP = o.sent.request()
-	_, err := o.frontend.guard.Check(ctx, r, edge.Need{Query: auth.Query{Action: o.action, Resource: o.resource}})
+	_, err := o.frontend.guard.Check(ctx, r, edge.Need{Query: auth.Query{Action: o.action, Resource: o.resource}, Alias: o.alias})
 	return err
 }
 

@@ -51,7 +51,7 @@ func TestMiddlewareCancelsWhatWouldNowBeRefused(t *testing.T) {
 	revoke(t, f, token)
 	bearing("401")
 	f.SQL(t, `INSERT INTO lockstep_iam.inline_policies (identity_id, name, document) SELECT id, 'no', $1 FROM lockstep_iam.identities`,
-		`{"Statement": {"Effect": "Deny", "Action": "rules:*", "Resource": "*"}}`)
+		`{"Statement": {"Effect": "Deny", "Action": "rules:Get", "Resource": "*"}}`)
 	allowed("403")
 	s.Close()
 	known("503")

@@ -105,6 +105,18 @@ func TestPathValuesAndProxies(t *testing.T) {
 	}
 	must.Contain(t, s.log.String(), "no path value named")
 
+	// The router has chosen the handler, so no spelling reaches it without its middleware.
+	s.mux.Handle("/", http.NotFoundHandler())
+	s.mux.Handle("DELETE /notes/7", s.Require("notes:Delete", "*")(echo))
+	s.mux.Handle("admin.test/console", s.Require("console:Open", "*")(echo))
+	for _, path := range []string{"/RULES/a", "/rules/a/", "/notes/7?_method=DELETE", "/console"} {
+		s.expect(404, s.bearing(token, path))
+	}
+	s.mux.Handle("/values/{id}", s.Require("values:Get", "arn:aws:values:::{id}")(echo))
+	for target, value := range map[string]string{"/values/%37": "7", "/values/7%3B%22": `7;\"`, "/values/%2537": "%37"} {
+		s.expect(403, s.bearing(token, target), "arn:aws:values:::"+value+" ")
+	}
+
 	office := f.User(t, "office", allow("*", `, "Condition": {"IpAddress": {"aws:SourceIp": "192.0.2.0/24"}}`))
 	for status, s := range map[int]*service{403: s, 200: join(t, f.Fleet, "", lockstep.Config{TrustedProxies: []string{"127.0.0.0/8"}})} {
 		r := s.signed(office, "/rules/a", "")

@@ -63,13 +63,15 @@ func TestTokensPassOnlyWhereTheyAreMeantTo(t *testing.T) {
 		want              string
 	}{
 		{"unchosen", nil, nil, "401 401 401 401 401"},
-		{"billing", nil, []string{"billing"}, "401 200 200 401 401"},
+		{"either", nil, []string{"billing"}, "401 401 401 401 401"},
+		{"billing", []string{staff.Issuer, partner.Issuer}, []string{"billing"}, "401 200 200 401 401"},
 		{"partners", []string{partner.Issuer}, nil, "401 401 200 401 401"},
 		{"builds", nil, []string{sts}, "401 401 401 200 200"},
 		{"keys-only", []string{}, nil, "401 401 401 401 401"},
 	}
+	missing := []string{"Audience", "Issuers"} // from the first entrances
 	toml := issuers
-	for _, d := range entrances[1:] { // A gateway that has not chosen does not start.
+	for _, d := range entrances[len(missing):] { // A gateway that has not chosen does not start.
 		var settings string
 		for key, names := range map[string][]string{"issuers": d.issuers, "audience": d.audience} {
 			if list, _ := json.Marshal(names); names != nil {
@@ -103,17 +105,15 @@ func TestTokensPassOnlyWhereTheyAreMeantTo(t *testing.T) {
 			return settled(t, "POST", main+"/v1/authorize", body(string(in)))
 		})
 		cfg := lockstep.Config{Issuers: d.issuers, Audience: d.audience}
-		if i == 0 {
+		if i < len(missing) {
 			_, err := joinFleet(t, f.Fleet, issuers, cfg)
-			must.Contain(t, fmt.Sprint(err), `Audience: []string{"`)
+			must.Contain(t, fmt.Sprint(err), missing[i]+`: []string{"`)
 			continue
 		}
 		check(d.name+"'s proxy", d.want, get(f.URLs[d.name][0]))
 		check(d.name+"'s forward-auth", d.want, get(main+"/v1/forward-auth/envoy/"+d.name+"/"))
 		expect(t, 200, "GET", f.URLs[d.name][0], signed(t, f.Admin(), ""))
-		if i == 1 {
-			check("middleware like "+d.name, d.want, get(embed(t, f.Fleet, issuers, cfg)))
-		}
+		check("middleware like "+d.name, d.want, get(embed(t, f.Fleet, issuers, cfg)))
 	}
 	check("the management API", "403 403 403 401 401", get(main+"/management/accounts"))
 }

@@ -1,6 +1,7 @@
 package gateway_test
 
 import (
+	"crypto/rand"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -16,6 +17,7 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/sts"
 
 	"github.com/lockstep-cache/lockstep"
+	"github.com/lockstep-cache/lockstep/internal/base/origin"
 	"github.com/lockstep-cache/lockstep/internal/cli/client"
 	"github.com/lockstep-cache/lockstep/internal/server"
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
@@ -33,6 +35,7 @@ type entrances struct {
 	*gatewaytest.Fleet
 	entranceSettings
 	embedded string
+	issuer   issuer
 }
 
 type entranceSettings struct {
@@ -43,33 +46,45 @@ type entranceSettings struct {
 
 var guardedResources = map[string]string{"/order": "arn:aws:orders:::order/7", "/irish": "arn:aws:orders:eu-west-1::order/7"}
 
+const files = "arn:aws:orders:::file/"
+
 func startEntrances(t *testing.T, s entranceSettings) *entrances {
-	var proxies string
+	provider := startIssuer(t, "'orders'")
+	shared := provider.toml + "permission_claims = ['roles']\n"
 	if s.trusted {
-		proxies = "trusted_proxies = ['127.0.0.1']\n"
+		shared = "trusted_proxies = ['127.0.0.1']\n" + shared
 	}
-	toml := proxies + fmt.Sprintf("[[gateway]]\nname = 'shop'\nupstream = %q\nregion = %q\nallow_unsigned_payload = %t\n",
+	toml := shared + fmt.Sprintf("[[gateway]]\nname = 'shop'\nupstream = %q\nregion = %q\nallow_unsigned_payload = %t\n",
 		webtest.Serve(t, echo), s.region, s.unsignedPayload) + "[[gateway.route]]\nmatch = '/me'\nauthenticated = true\n" +
-		"[[gateway.route]]\nmatch = '/hook'\nany_permission = ['blocked']\n"
+		"[[gateway.route]]\nmatch = '/hook'\nany_permission = ['blocked']\n" +
+		"[[gateway.route]]\nmatch = '/files/{path...}'\naction = 'orders:Get'\nresource = '" + files + "{path}'\n"
 	for path, resource := range guardedResources {
 		toml += fmt.Sprintf("[[gateway.route]]\nmatch = %q\naction = 'orders:Get'\nresource = %q\n", path, resource)
 	}
-	e := &entrances{Fleet: gatewaytest.Start(t, toml), entranceSettings: s}
-	frontend, err := joinFleet(t, e.Fleet.Fleet, proxies, lockstep.Config{Region: s.region, AllowUnsignedPayload: s.unsignedPayload})
+	e := &entrances{Fleet: gatewaytest.Start(t, toml), entranceSettings: s, issuer: provider}
+	frontend, err := joinFleet(t, e.Fleet.Fleet, shared, lockstep.Config{Region: s.region, AllowUnsignedPayload: s.unsignedPayload})
 	must.OK(t, err)
 	mux := http.NewServeMux()
 	mux.Handle("/", frontend.Authenticate(http.HandlerFunc(echo)))
 	for path, resource := range guardedResources {
 		mux.Handle(path, frontend.Require("orders:Get", resource)(http.HandlerFunc(echo)))
 	}
+	mux.Handle("/files/{path...}", frontend.Require("orders:Get", files+"{path...}")(http.HandlerFunc(echo)))
+	mux.Handle("/hook", frontend.Authenticate(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		caller, _ := lockstep.CallerFrom(r.Context())
+		fmt.Fprintf(w, "%q", caller.Permissions)
+	})))
 	e.embedded = webtest.Serve(t, mux.ServeHTTP)
+	for _, url := range []string{e.embedded, e.URLs["shop"][0]} {
+		settled(t, "GET", url+"/me", bearer(provider.token("orders")))
+	}
 	return e
 }
 
 func joinFleet(t *testing.T, f *fleettest.Fleet, toml string, cfg lockstep.Config) (*lockstep.Frontend, error) {
 	cfg.File = must.Write(t, filepath.Join(t.TempDir(), "toml"), "auth.cache.load_timeout_seconds = 6\n"+toml)
 	cfg.DatabaseURL, cfg.MasterKey, cfg.Logger = f.DatabaseURL, f.MasterKey, logtest.New(t, "the service").Logger()
-	cfg.Name = fmt.Sprint("service", len(cfg.Audience))
+	cfg.Name = "service-" + rand.Text()
 	frontend, err := lockstep.Join(t.Context(), cfg)
 	if err == nil {
 		t.Cleanup(frontend.Close)
@@ -85,18 +100,24 @@ func (e *entrances) answers(t *testing.T, request string, options ...option) map
 	via := func(base string, last option) answer {
 		return send(t, method, "http://shop.test"+path, append(options[:len(options):len(options)], last, func(r *http.Request) {
 			u, _ := url.Parse(base)
-			r.Host, r.URL.Host, r.URL.Path = "shop.test", u.Host, u.Path+r.URL.Path
+			r.Host, r.URL.Host, r.URL.Path, r.URL.RawPath = "shop.test", u.Host, u.Path+r.URL.Path, u.Path+r.URL.EscapedPath()
 		})...)
 	}
 	asItIs := func(*http.Request) {}
 	withoutBody := func(r *http.Request) { r.Body, r.GetBody, r.ContentLength = nil, nil, 0 }
 	asQuestion := func(r *http.Request) {
 		in := api.AuthorizeRequest{
-			Method: r.Method, URL: r.URL.String(), Headers: map[string]api.Strings{}, Action: "orders:Get", Resource: "*",
+			Method: r.Method, URL: r.URL.String(), Headers: map[string]api.Strings{}, Action: "orders:Get", Resource: "arn:aws:orders:::me",
 			AllowUnsignedPayload: e.unsignedPayload,
 		}
 		if resource := guardedResources[path]; resource != "" {
 			in.Resource = resource
+		}
+		if name, ok := strings.CutPrefix(r.URL.Path, "/files/"); ok {
+			in.Resource = files + strings.TrimSuffix(name, "/") // The service names the resource as it reads it.
+		}
+		if proto := r.Header.Get("X-Forwarded-Proto"); e.trusted && proto == "wss" {
+			in.URL = strings.Replace(in.URL, "http:", "https:", 1)
 		}
 		for name, values := range r.Header {
 			in.Headers[name] = values
@@ -174,8 +195,9 @@ func TestEveryEntranceDecidesAlike(t *testing.T) {
 					e.expect(t, 403, "in doubt", "GET /order", caller, header("X-Real-Ip", "203.0.113.9"))
 					continue
 				}
-				for _, name := range []string{"X-Forwarded-For", "X-Real-Ip", "Forwarded"} {
+				for _, name := range append(origin.AddressHeaders[:], "X-Forwarded-For", "Via") {
 					e.expect(t, 403, "in doubt", "GET /order", caller, header(name, "10.0.0.7"))
+					e.expect(t, 403, "in doubt", "GET /order", caller, header(name, "10.0.0.7"), header("Connection", name))
 				}
 				// A client that connects directly has an address. The other two entrances were not told it.
 				for name, a := range e.answers(t, "GET /order", caller) {
@@ -204,16 +226,22 @@ func TestEveryEntranceDecidesAlike(t *testing.T) {
 			_, err := e.IAM().PutRolePolicy(t.Context(), &iam.PutRolePolicyInput{RoleName: new("r"), PolicyName: new("p"), PolicyDocument: new(policyOf(statements...))})
 			must.OK(t, err)
 		}
-		assume := func(statement string) option {
-			out, err := sts.NewFromConfig(e.Replicas[0].AWS(e.Admin())).AssumeRole(t.Context(),
+		assumeWith := func(key aws.Credentials, statement string) option {
+			out, err := sts.NewFromConfig(e.Replicas[0].AWS(key)).AssumeRole(t.Context(),
 				&sts.AssumeRoleInput{RoleArn: role.Role.Arn, RoleSessionName: new("work"), Policy: new(policyOf(statement))})
 			must.OK(t, err)
 			c := out.Credentials
 			return signed(t, aws.Credentials{AccessKeyID: *c.AccessKeyId, SecretAccessKey: *c.SecretAccessKey, SessionToken: *c.SessionToken}, "")
 		}
+		assume := func(statement string) option { return assumeWith(e.Admin(), statement) }
 		give(allowsEverything)
 		session := assume(`{"Effect": "Allow", "Action": "orders:Get", "Resource": "*"}`)
 		e.expect(t, 200, "", "GET /me", session)
+		leaked := e.User(t, "leaked", policyOf(allowsEverything))
+		stolen := assumeWith(leaked, allowsEverything)
+		e.expect(t, 200, "", "GET /me", stolen)
+		fleettest.Send(t, e.Replicas[0].Operator, 200, "POST /management/access-keys/"+leaked.AccessKeyID+"/revoke", "{}")
+		e.expect(t, 401, "", "GET /me", stolen)
 		e.expect(t, 403, "session policy", "GET /me", assume(`{"Effect": "Deny", "Action": "s3:GetObject", "Resource": "*"}`))
 		e.expect(t, 403, "session policy", "GET /me", assume(`{"Effect": "Allow", "NotAction": "*", "Resource": "*"}`))
 		give(allowsEverything, onEverything("Deny", `"DateLessThan": {"aws:TokenIssueTime": "2999-01-01T00:00:00Z"}`))
@@ -222,6 +250,63 @@ func TestEveryEntranceDecidesAlike(t *testing.T) {
 		fleettest.Send(t, e.Replicas[0].Operator, 200, "PUT /management/token-scopes/blocked",
 			`{"policy": `+policyOf(`{"Effect": "Deny", "Action": "*", "Resource": "*"}`)+`}`)
 		e.expect(t, 403, "explicitly denied", "GET /hook", bearer((&shop{Fleet: e.Fleet}).serviceAccount(t, "hook", "blocked", "").Token))
+	})
+
+	t.Run("a Deny on the service", func(t *testing.T) {
+		denying := func(name, elements string) option {
+			return signed(t, plain.User(t, name, policyOf(allowsEverything, `{"Effect": "Deny", `+elements+`}`)), "")
+		}
+		plain.expect(t, 403, "explicitly denied", "GET /me", denying("barred", `"Action": "orders:*", "Resource": "*"`))
+		plain.expect(t, 403, "explicitly denied", "GET /me", denying("by-arn", `"Action": "orders:*", "Resource": "arn:aws:orders:::*"`))
+		plain.expect(t, 403, "explicitly denied", "GET /me", denying("elsewhere", `"NotAction": "billing:*", "Resource": "*"`))
+		plain.expect(t, 200, "", "GET /me", denying("unrelated", `"Action": "billing:*", "Resource": "*"`))
+		plain.expect(t, 200, "", "GET /me", denying("one-order", `"Action": "orders:*", "Resource": "arn:aws:orders:::order/8"`))
+		expect(t, 403, "GET", plain.URLs["shop"][0]+"/me", denying("by-name", `"Action": "shop:*", "Resource": "*"`))
+	})
+
+	t.Run("a path's spellings", func(t *testing.T) {
+		reader := signed(t, plain.User(t, "reader", policyOf(allowsEverything, `{"Effect": "Deny", "Action": "orders:Get", "Resource": "`+files+`secret"}`)), "")
+		plain.expect(t, 200, "", "GET /files/folder/", reader)
+		for _, path := range []string{"/files/secret", "/files/secret/", "/files/%73ecret"} {
+			plain.expect(t, 403, "explicitly denied", "GET "+path, reader)
+		}
+	})
+
+	t.Run("a secure WebSocket", func(t *testing.T) {
+		secure := signed(t, stated.User(t, "secure", policyOf(onEverything("Allow", `"Bool": {"aws:SecureTransport": "true"}`))), "")
+		stated.expect(t, 200, "", "GET /order", secure, header("X-Forwarded-Proto", "wss"))
+		stated.expect(t, 403, "", "GET /order", secure, header("X-Forwarded-Proto", "ws"))
+	})
+
+	t.Run("patterns that take too long", func(t *testing.T) {
+		slow := `"arn:aws:orders:::*a?` + strings.Repeat("a", 40) + `b*"`
+		costly := signed(t, plain.User(t, "costly", policyOf(allowsEverything,
+			`{"Effect": "Deny", "Action": "orders:Get", "Resource": [`+strings.Repeat(slow+",", 119)+slow+`]}`)), "")
+		plain.expect(t, 200, "", "GET /files/a", costly)
+		plain.expect(t, 403, "too long", "GET /files/"+strings.Repeat("a", 2000), costly)
+	})
+
+	t.Run("a provider's tokens", func(t *testing.T) {
+		p, operator := plain.issuer, plain.Replicas[0].Operator
+		token := func(claims jwttest.Claims) option { return bearer(p.Token(p.key, claims)) }
+		for name, a := range plain.answers(t, "GET /hook", token(jwttest.Claims{"roles": jwttest.Claims{"blocked": jwttest.Claims{"1": "org"}}})) {
+			if showsThem := name == "the middleware" || name == "/v1/authorize"; a.Status != 200 || showsThem && !strings.Contains(a.Text, `["blocked"]`) {
+				t.Errorf("roles in an object at %s: got %d %s", name, a.Status, a.Text)
+			}
+		}
+
+		robot := token(jwttest.Claims{"sub": "robot-1", "client_id": "robot"})
+		plain.expect(t, 200, "", "GET /me", robot)
+		fleettest.Send(t, operator, 200, "POST /management/oidc/revocations", fmt.Sprintf(`{"issuer": %q, "client_id": "robot"}`, p.Issuer))
+		plain.expect(t, 401, "revoked", "GET /me", robot)
+
+		loggedOut := time.Now().Unix() - 2
+		before, after := token(jwttest.Claims{"sub": "bob", "iat": loggedOut - 2}), token(jwttest.Claims{"sub": "bob"})
+		plain.expect(t, 200, "", "GET /me", before)
+		logout := p.Logout(p.key, jwttest.Claims{"sub": "bob", "aud": "web", "iat": loggedOut, "exp": nil})
+		expect(t, 200, "POST", plain.Replicas[0].URL()+"/oidc/backchannel-logout", body("logout_token="+logout))
+		plain.expect(t, 401, "revoked", "GET /me", before)
+		plain.expect(t, 200, "", "GET /me", after)
 	})
 
 	t.Run("the region", func(t *testing.T) {
@@ -242,7 +327,7 @@ func TestEveryEntranceDecidesAlike(t *testing.T) {
 	t.Run("the signing name", func(t *testing.T) {
 		for _, request := range []string{"GET /me", "GET /order"} {
 			plain.expect(t, 200, "", request, presignedFor(t, plain.Admin(), "orders", webtest.Hash("")))
-			plain.expect(t, 401, "scoped to the service", request, presignedFor(t, plain.Admin(), "sts", webtest.Hash("")))
+			plain.expect(t, 401, `sign the request for \"orders\"`, request, presignedFor(t, plain.Admin(), "sts", webtest.Hash("")))
 			plain.expect(t, 401, "scoped to the service", request, signedFor(t, plain.Admin(), "billing", "us-east-1"))
 			expect(t, 200, "GET", plain.URLs["shop"][0]+request[4:], signedFor(t, plain.Admin(), "shop", "us-east-1"))
 		}
@@ -303,9 +388,13 @@ func TestAnIssuerThatEveryoneSharesOpensNothingByItself(t *testing.T) {
 	_, err = server.Start(t.Context(), cfg, logtest.New(t, "the replica").Logger())
 	must.Contain(t, fmt.Sprint(err), "required_claims = {")
 
-	confined := gatewaytest.Start(t, issuer+"required_claims = {repository_owner = 'us'}\n"+open("shop", webtest.Serve(t, echo), ""))
+	const ours = "required_claims = {repository_owner = 'us'}\n"
+	confined := gatewaytest.Start(t, issuer+ours+open("shop", webtest.Serve(t, echo), ""))
+	embedded := embed(t, confined.Fleet, issuer+ours, lockstep.Config{})
 	for owner, status := range map[string]int{"us": 200, "stranger": 401} {
 		must.Equal(t, "/v1/authorize for "+owner, ask(confined.Fleet, token(owner)), status)
-		expect(t, status, "GET", confined.URLs["shop"][0], bearer(token(owner)))
+		for _, url := range []string{confined.URLs["shop"][0], confined.Replicas[0].URL() + "/v1/forward-auth/envoy/shop/", embedded} {
+			must.Equal(t, url+" for "+owner, settled(t, "GET", url, bearer(token(owner))).Status, status)
+		}
 	}
 }

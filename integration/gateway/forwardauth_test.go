@@ -3,6 +3,7 @@ package gateway_test
 import (
 	"bufio"
 	"net/http"
+	"slices"
 	"strings"
 	"testing"
 
@@ -48,11 +49,13 @@ func TestForwardAuth(t *testing.T) {
 			expect(t, 403, "POST", url+"/hooks/a", bearer(hook.Token), fromWhitelist) // the proxy must not pass on this header
 			s.checkRealTraffic(t, url)
 
-			a := expect(t, 200, "GET", url+"/health", header("Connection", "Lockstep-Principal, Upgrade"), header("Connection", "Lockstep-Scope"), header("Upgrade", "h2c"),
-				header("True-Client-Ip", "203.0.113.9"), header("X-Client-Ip", "203.0.113.9"),
-				header("X-Real-Ip", "203.0.113.9"), header("X_Real_Ip", "203.0.113.9"), header("X-Forwarded-Prefix", "/x"), header("Forwarded", "host=x"))
-			expectHeaders(t, a.seen.Header, "Lockstep-Principal", "anonymous", "Lockstep-Scope", "none", "Upgrade", "",
-				"True-Client-Ip", "", "X-Client-Ip", "", "X-Real-Ip", "", "X_Real_Ip", "", "X-Forwarded-Prefix", "", "Forwarded", "")
+			for _, name := range append(slices.Clip(forgeable), "X_Real_Ip") {
+				for _, url := range []string{url, s.URLs["orders"][0]} {
+					expectHeaders(t, expect(t, 200, "GET", url+"/health", header(name, "203.0.113.9")).seen.Header, name, "")
+				}
+			}
+			a := expect(t, 200, "GET", url+"/health", header("Connection", "Lockstep-Principal, Upgrade"), header("Connection", "Lockstep-Scope"), header("Upgrade", "h2c"))
+			expectHeaders(t, a.seen.Header, "Lockstep-Principal", "anonymous", "Lockstep-Scope", "none", "Upgrade", "")
 			must.Equal(t, "the host that the service is told", "http://"+a.seen.Host, url)
 			if name == "nginx" {
 				expect(t, 400, "GET", url, rawTarget("//admin.test/health"), withHost("www.test"))

@@ -59,8 +59,7 @@ func startShop(t testing.TB, before, after string, shortLease ...int) *shop {
 	key := jwttest.NewKey(t, "k", "ES256")
 	provider := jwttest.Start(t, key)
 	s := &shop{service: webtest.Serve(t, echo), token: func(c jwttest.Claims) string { return provider.Token(key, c) }}
-	toml := fmt.Sprintf("%s\n[[auth.oidc]]\nissuer = %q\naudience = [%q]\n%s\n%s",
-		before, provider.Issuer, jwttest.Audience, gatewaytest.Snippet(t, manual, "toml"), after)
+	toml := before + "\n" + strings.Replace(gatewaytest.Snippet(t, manual, "toml"), "https://id.example.com/", provider.Issuer, 1) + "\n" + after
 	s.Fleet = gatewaytest.Start(t, strings.ReplaceAll(toml, "http://127.0.0.1:7000", s.service), shortLease...)
 	for _, url := range s.URLs["orders"] {
 		must.Eventually(t, "the issuer's keys are loaded", func() bool {

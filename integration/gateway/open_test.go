@@ -20,6 +20,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/jwttest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 	"github.com/lockstep-cache/lockstep/internal/testkit/webtest"
 )
 
@@ -150,6 +151,7 @@ func TestRevocationEndsEveryKindOfOpenRequest(t *testing.T) {
 }
 
 func TestWhatEndsAnOpenRequest(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	f := startFeed(t)
 	user := func(t *testing.T, name, policy string) (option, aws.Credentials) {

@@ -190,7 +190,9 @@ func (p *process) testReload(t *testing.T) {
 
 	const health = "[[gateway.route]]\nmatch = '/health'\npublic = true\n"
 	expect(t, 401, "GET", p.proxy+"/health")
-	reload(first.toml+second.toml, "audience = ['orders']\npreserve_host = true\n"+anyCaller+health, reloaded)
+	reload(first.toml+second.toml, ordersCaller, refused)
+	both := fmt.Sprintf("issuers = [%q, %q]\n", first.Issuer, second.Issuer)
+	reload(first.toml+second.toml, both+"preserve_host = true\n"+ordersCaller+health, reloaded)
 	must.Contain(t, p.Log.String(), "restart for them", "gateway.preserve_host of orders")
 	inForce := func() {
 		t.Helper()

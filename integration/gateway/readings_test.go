@@ -2,6 +2,7 @@ package gateway_test
 
 import (
 	"bufio"
+	"compress/gzip"
 	"crypto/tls"
 	"fmt"
 	"io"
@@ -24,6 +25,7 @@ const laxRoutes = `route = [
 	{match = "/", public = true},
 	{match = "/admin/", authenticated = true},
 	{match = "/report", authenticated = true},
+	{match = "GET /summary", authenticated = true},
 	{match = "DELETE /notes/{id}", all_permissions = ["delete"]},
 	{match = "/files/{path...}", action = "orders:Get", resource = "arn:aws:orders:::file/{path}"},
 	{match = "admin.test/console", authenticated = true},
@@ -72,6 +74,7 @@ func TestEveryReadingMustPass(t *testing.T) {
 			expect(t, 403, "GET", url+"/FILES/secret", reader, ask)
 			expect(t, 401, "GET", url+"/console", withHost("ADMIN.test.:80"), ask)
 
+			expect(t, 401, "POST", url+"/summary", ask)
 			expect(t, 200, "POST", url+"/notes/7", ask)
 			for _, override := range []option{func(r *http.Request) { r.URL.RawQuery = "_method=DELETE" }, header("X.HTTP.Method.Override", "delete")} {
 				expect(t, 401, "POST", url+"/notes/7", override, ask)
@@ -110,6 +113,34 @@ func TestEveryReadingMustPass(t *testing.T) {
 		expect(t, 403, "POST", url, form, body("_method=DELETE"), signed(t, s.Admin(), "_method=DELETE"))
 		must.Equal(t, "the form", expect(t, 200, "POST", url, form, body("_method=DELETE"), deleter).seen.Body, "_method=DELETE")
 	})
+
+	t.Run("compressed bodies", func(t *testing.T) {
+		url, gzipped := proxy+"/notes/7", header("Content-Encoding", "gzip")
+		for kind, text := range map[string]string{"application/json": `{"_method": "DELETE"}`, "application/x-www-form-urlencoded": "_method=DELETE", "": "_method=DELETE"} {
+			typed, override := header("Content-Type", kind), body(compress(t, text))
+			expect(t, 401, "POST", url, typed, gzipped, override)
+			expect(t, 403, "POST", url, typed, gzipped, override, user)
+			expect(t, 200, "POST", url, typed, gzipped, override, deleter)
+			expect(t, 403, "POST", url, typed, gzipped, body(text), user)
+			expect(t, 400, "POST", url, typed, gzipped, body(compress(t, "a")+compress(t, text)), user)
+			expect(t, 400, "POST", url, typed, header("Content-Encoding", "br"), body("unreadable"), user)
+			expect(t, 400, "POST", url, typed, gzipped, gzipped, body(compress(t, compress(t, text))), user)
+			expect(t, 200, "POST", proxy+"/report", typed, header("Content-Encoding", "br"), body("unreadable"), user)
+		}
+		asJSON, large := header("Content-Type", "application/json"), body(compress(t, `"`+strings.Repeat("x", 2<<20)+`"`))
+		expectHeaders(t, expect(t, 200, "POST", proxy+"/summary", asJSON, gzipped, large, user).seen.Header, "Content-Encoding", "gzip")
+		expect(t, 413, "POST", url, asJSON, gzipped, large)
+		expect(t, 200, "POST", url, header("Content-Type", "application/x-protobuf"), header("Content-Encoding", "snappy"), body("unreadable"))
+	})
+}
+
+func compress(t *testing.T, text string) string {
+	var out strings.Builder
+	w := gzip.NewWriter(&out)
+	_, err := io.WriteString(w, text)
+	must.OK(t, err)
+	must.OK(t, w.Close())
+	return out.String()
 }
 
 func TestNoContentTypeIsGuessed(t *testing.T) {

@@ -1,6 +1,7 @@
 package tokens_test
 
 import (
+	"fmt"
 	"net/http"
 	"net/http/httptest"
 	"testing"
@@ -24,7 +25,8 @@ func TestTokensAtAGateway(t *testing.T) {
 	key := newKey(t, "k")
 	p, down := jwttest.Start(t, key), jwttest.Start(t, key)
 	down.SetDown(true)
-	f := start(t, 1, "trusted_proxies = ['192.0.2.1']\n"+gatewayRoutes+trusting(p)+trusting(down))
+	f := start(t, 1, "trusted_proxies = ['192.0.2.1']\n"+gatewayRoutes+
+		fmt.Sprintf("issuers = [%q, %q]\n", p.Issuer, down.Issuer)+trusting(p)+trusting(down))
 	f.settles(200, p.Token(key, nil))
 	hook := f.create(`{"name": "hook", "scope": "webhook", "metadata": {"allowed_paths": ["/hooks/a"], "ip_whitelist": ["203.0.113.9"]}}`).Token
 	viewer := f.create(`{"name": "viewer", "scope": "readonly"}`).Token

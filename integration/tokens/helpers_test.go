@@ -2,7 +2,9 @@ package tokens_test
 
 import (
 	"encoding/json"
+	"maps"
 	"net/http"
+	"slices"
 	"testing"
 
 	"github.com/lockstep-cache/lockstep/internal/base/jwt"
@@ -62,8 +64,12 @@ func question(token, action, resource string) api.AuthorizeRequest {
 	}
 }
 
+// ask asks as a service that takes the tokens of every issuer, unless q chooses.
 func (f fleet) ask(r *fleettest.Replica, q api.AuthorizeRequest) (int, api.AuthorizeReply) {
 	f.t.Helper()
+	if q.Issuers == nil {
+		q.Issuers = slices.Sorted(maps.Keys(r.Runner().Bearer.Issuers()))
+	}
 	status, reply, err := r.Operator.Authorize(f.t.Context(), q)
 	must.OK(f.t, err)
 	return status, reply

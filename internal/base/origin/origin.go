@@ -90,17 +90,6 @@ func Last(lines []string) string {
 	return strings.TrimSpace(last[strings.LastIndexByte(last, ',')+1:])
 }
 
-// forwardingHeaders are those by which proxies and CDNs show that they sent a request.
-var forwardingHeaders = [...]string{
-	"X-Forwarded-For", "X-Forwarded-Proto", "X-Forwarded-Host", "Forwarded", "Via",
-	"X-Real-Ip", "X-Client-Ip", "True-Client-Ip", "Cf-Connecting-Ip", "X-Envoy-External-Address",
-}
-
-// Forwarded reports whether r says that it came through a proxy.
-func Forwarded(r *http.Request) bool {
-	return slices.ContainsFunc(forwardingHeaders[:], func(name string) bool { return r.Header[name] != nil })
-}
-
 // Doubt says why Of does not give the client's address for r, which a proxy sent.
 // It is empty if Of does.
 func (p Proxies) Doubt(r *http.Request) string {

@@ -17,6 +17,8 @@ type Query struct {
 	AccountID string
 	Action    string
 	Resource  string
+	// Enters is set in a query for policy.AnyAction, which asks only to be let into that service.
+	Enters *policy.Service
 	// Context holds further condition keys, in lower case. Those that describe
 	// the principal are ignored.
 	Context policy.Values
@@ -137,6 +139,8 @@ func beforePolicies(p *Principal, q *Query) (v Verdict, settled bool) {
 		return Verdict{Decision: policy.Decision{Effect: policy.Allow}, fixed: "operators may do everything"}, true
 	case !q.CrossAccount && p.AccountID != q.AccountID:
 		return refusal("the principal is in account %s, not in %s", p.AccountID, q.AccountID), true
+	case q.Enters != nil && p.Kind == KindOIDC && len(p.Policies) == 0: // Nothing could deny it.
+		return Verdict{Decision: policy.Decision{Effect: policy.Allow}}, true
 	}
 	return Verdict{}, false
 }

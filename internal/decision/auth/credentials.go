@@ -48,7 +48,7 @@ func (a *Authority) declareCredentials() *cache.Cache[string, *credential] {
 	return caches.Add(a.Caches, cache.Config[string, *credential]{
 		Name:     CacheCredential,
 		Tags:     caches.Tagged(catalog.KeyTag),
-		Preload:  caches.Listed(a.Catalog.CredentialIDs, catalog.KeyTag),
+		Preload:  caches.Listed(a.Catalog.CredentialIDs, catalog.KeyTag, catalog.SessionTag),
 		LoadMany: a.loadCredentials,
 		Equal:    func(a, b *credential) bool { return a.digest == b.digest },
 		Size: func(id string, c *credential) int {
@@ -58,11 +58,18 @@ func (a *Authority) declareCredentials() *cache.Cache[string, *credential] {
 }
 
 func (a *Authority) loadCredentials(ctx context.Context, ids []string, b *cache.Batch[string, *credential]) error {
+	for _, id := range ids {
+		b.Fail(id, cache.ErrNotFound, catalog.SessionTag(id)) // unless it has a row
+	}
 	return a.Catalog.Credentials(ctx, ids, func(row catalog.Credential) {
+		tags := tagsOf(row.Owner)
+		if row.Temporary {
+			tags = append(tags, catalog.SessionTag(row.AccessKeyID))
+		}
 		if c, err := newCredential(row); err != nil {
-			b.Fail(row.AccessKeyID, err, tagsOf(row.Owner)...)
+			b.Fail(row.AccessKeyID, err, tags...)
 		} else {
-			b.Put(row.AccessKeyID, c, tagsOf(row.Owner)...)
+			b.Put(row.AccessKeyID, c, tags...)
 		}
 	})
 }

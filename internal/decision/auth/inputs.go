@@ -60,10 +60,10 @@ func (in *inputs) runPolicies() Verdict {
 	if len(in.query.Extra) > 0 {
 		grants.Own = slices.Concat(grants.Own, in.query.Extra)
 	}
-	request := policy.Request{Action: in.query.Action, Resource: in.query.Resource, Context: in}
-	if in.query.Action == policy.AnyAction {
-		return Verdict{Decision: grants.Enter(&request)}
+	if in.query.Enters != nil {
+		return Verdict{Decision: grants.Enter(in.query.Enters, in)}
 	}
+	request := policy.Request{Action: in.query.Action, Resource: in.query.Resource, Context: in}
 	if in.query.Trust == nil {
 		return Verdict{Decision: grants.Evaluate(&request)}
 	}

@@ -47,7 +47,7 @@ func (a *Authority) declareLookups() {
 	a.users = a.declareIdentities(catalog.User, CacheUsers)
 	a.roles = a.declareIdentities(catalog.Role, CacheRoles)
 	a.sessions = declare(a, cache.Config[string, *facts]{
-		Name: CacheSessionData, Tags: caches.Tagged(catalog.KeyTag), Preload: caches.Listed(a.Catalog.SessionIDs, catalog.KeyTag),
+		Name: CacheSessionData, Tags: caches.Tagged(catalog.KeyTag, catalog.SessionTag), Preload: caches.Listed(a.Catalog.SessionIDs, catalog.SessionTag),
 	}, a.loadSessions, endedSession)
 	a.resources = declare(a, cache.Config[catalog.Resource, *facts]{
 		Name: CacheResourceTags,

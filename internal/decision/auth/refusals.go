@@ -11,13 +11,12 @@ import (
 
 	"github.com/lockstep-cache/lockstep/credential/sigv4"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
-	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
 
 // Denial returns the error for a verdict that does not allow c to do q.
 func (v Verdict) Denial(c *Caller, q Query) error {
-	if q.Action == policy.AnyAction {
-		return apierr.Denied("User: %s is not authorized to perform any action (%s)", c.Principal, v.Reason())
+	if q.Enters != nil {
+		return apierr.Denied("User: %s is not authorized to perform any action of this service (%s)", c.Principal, v.Reason())
 	}
 	return apierr.Denied("User: %s is not authorized to perform: %s on resource: %s (%s)", c.Principal, q.Action, q.Resource, v.Reason())
 }

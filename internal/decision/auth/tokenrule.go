@@ -52,15 +52,21 @@ func (all Issuers) Resolve(rule TokenRule) TokenRule {
 	return passing
 }
 
-// Unchosen returns the list that rule must name, "audience" or "issuers", because
-// several would pass by default, and those that would. It is empty if there is none.
+// Unchosen returns the list that rule must name, "audience" or "issuers", and the names
+// to choose from. A rule must choose among several audiences, and among several issuers of
+// one audience. The list is empty if the rule has chosen.
 func (all Issuers) Unchosen(rule TokenRule) (list string, choices []string) {
-	switch passing := all.Resolve(rule); {
-	case rule.Audience != nil:
-	case len(passing.Audience) > 1:
+	passing := all.Resolve(rule)
+	if rule.Audience == nil && len(passing.Audience) > 1 {
 		return "audience", passing.Audience
-	case rule.Issuers == nil && len(passing.Issuers) > 1:
-		return "issuers", passing.Issuers
+	}
+	if rule.Issuers != nil {
+		return "", nil
+	}
+	for _, audience := range passing.Audience {
+		if issuers := all.Resolve(TokenRule{Audience: []string{audience}}).Issuers; len(issuers) > 1 {
+			return "issuers", issuers
+		}
 	}
 	return "", nil
 }

@@ -16,6 +16,6 @@ func (v *Verifier) Issuers() auth.Issuers {
 
 // servesAnyone reports whether a stranger can get a token that p's settings accept.
 func (p *Provider) servesAnyone() bool {
-	shared, ok := issuers.Lookup(p.URL)
+	shared, ok := issuers.Lookup(p.URL, p.Aliases...)
 	return ok && !shared.ConfinedBy(p.RequiredClaims)
 }

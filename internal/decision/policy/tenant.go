@@ -37,7 +37,7 @@ func namesTenant(keys *node, provider string, issuer issuers.Shared) bool {
 		claim, ofProvider := strings.CutPrefix(key, provider+":")
 		switch {
 		case issuer.TenantInSessionName && key == "sts:rolesessionname":
-		case !ofProvider || !isTenantKey(claim, issuer.TenantClaims):
+		case !ofProvider || !isTenantKey(claim, issuer):
 			return false
 		case op.ifMissing(values) == yes && claim != "sub" && claim != "aud": // Every token has those two.
 			return false
@@ -47,8 +47,11 @@ func namesTenant(keys *node, provider string, issuer issuers.Shared) bool {
 }
 
 // isTenantKey allows for the key aud, which holds azp if there is one, and oaud, which holds aud.
-func isTenantKey(key string, claims []string) bool {
-	return slices.Contains(claims, key) || key == "aud" && slices.Contains(claims, "azp") || key == "oaud" && slices.Contains(claims, "aud")
+func isTenantKey(key string, issuer issuers.Shared) bool {
+	chooses := func(claim string) bool {
+		return slices.Contains(issuer.TenantClaims, claim) || claim != "" && claim == issuer.ClientClaim
+	}
+	return chooses(key) || key == "aud" && chooses("azp") || key == "oaud" && chooses("aud")
 }
 
 // These match a pattern whose wildcards leave the tenant's whole name alone.

@@ -36,6 +36,8 @@ func TestATrustPolicyMustNameASharedProvidersTenant(t *testing.T) {
 		{google, "StringEquals", "aud", `"client"`, true},
 		{google, "StringLike", "email", `"*@acme.example"`, true},
 		{google, "StringLike", "email", `"ci@*"`, false},
+		{"appleid.apple.com", "StringEquals", "aud", `"client"`, true},
+		{"appleid.apple.com", "StringLike", "aud", `"*"`, false},
 		{"id.example.com", "StringEquals", "aud", `"orders"`, true},
 	} {
 		for _, federated := range []string{c.provider, "arn:aws:iam::123456789012:oidc-provider/" + c.provider} {

@@ -30,12 +30,30 @@ func checkRequest(r *http.Request) (methods []string, err error) {
 			methods = append(methods, strings.FieldsFunc(strings.Join(values, ","), func(c rune) bool { return c == ',' || c == ' ' })...)
 		}
 	}
+	if rest, ok := strings.CutPrefix(r.URL.Path, "/"); ok && r.URL.RawPath == "" && len(rest) < maxPathBytes && isPlain(rest) {
+		return methods, nil
+	}
 	path := SentPath(r.URL)
 	if strings.ContainsFunc(path, func(c rune) bool { return c == ' ' || c > unicode.MaxASCII }) {
 		return nil, errors.New("the path is ambiguous: a space or a byte outside ASCII is not percent-encoded")
 	}
 	return methods, checkPath(path)
 }
+
+// isPlain reports, in one pass, that the segments after a slash need no further check.
+// Most do not: they hold only letters, digits, '-', '_' and '.', and none is empty or starts with a dot.
+func isPlain(segments string) bool {
+	previous := byte('/')
+	for _, c := range []byte(segments) {
+		if !isAlphanumeric(c) && c != '-' && c != '_' && (c != '.' && c != '/' || previous == '/') {
+			return false
+		}
+		previous = c
+	}
+	return true
+}
+
+func isAlphanumeric(c byte) bool { return 'a' <= c|0x20 && c|0x20 <= 'z' || '0' <= c && c <= '9' }
 
 // SentPath returns a request's path as its client spelt it, which is what a Table checks.
 // URL.EscapedPath may not: it respells the whole of a path in which one byte lacks its escape.
@@ -46,20 +64,28 @@ func SentPath(u *url.URL) string {
 	return u.EscapedPath()
 }
 
-// HeaderIs reports whether a service might take a header for want, which is in lower
-// case. CGI-style servers read an underscore, a dot or other punctuation as a hyphen.
+// HeaderIs reports whether a service might take a header for want, which has only letters
+// and hyphens. CGI-style servers read an underscore, a dot or other punctuation as a hyphen.
 func HeaderIs(name, want string) bool {
 	if len(name) != len(want) {
 		return false
 	}
 	for i := range len(want) {
-		c := name[i]
-		isAlphanumeric := 'a' <= c|0x20 && c|0x20 <= 'z' || '0' <= c && c <= '9'
-		if isAlphanumeric && c|0x20 != want[i] || !isAlphanumeric && want[i] != '-' {
+		if c := name[i]; isAlphanumeric(c) && c|0x20 != want[i]|0x20 || !isAlphanumeric(c) && want[i] != '-' {
 			return false
 		}
 	}
 	return true
+}
+
+// HasStrayPunctuation reports whether a header's name has any but hyphens.
+func HasStrayPunctuation(name string) bool {
+	for _, c := range []byte(name) {
+		if c != '-' && !isAlphanumeric(c) {
+			return true
+		}
+	}
+	return false
 }
 
 // validMethod refuses CONNECT, which has no path, and TRACE, which would echo

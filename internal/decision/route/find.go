@@ -54,7 +54,7 @@ func (t *Table) Find(r Request) (Match, error) {
 		return nil, errors.New("the routes depend on the host, and the request's host is missing or is not a name with an optional port")
 	}
 	found, err := t.findAs(nil, r, r.HTTP.Method)
-	if err != nil || !t.byMethod {
+	if err != nil || len(t.withMethod) == 0 {
 		return found, err
 	}
 	inQuery, err := queryMethods(r.HTTP.URL.RawQuery)
@@ -112,7 +112,7 @@ func (t *Table) exact(r Request, method, host string) *Route {
 }
 
 // withRivals adds best to found, and every route that a service might run in its place
-// because the service ignores letter case or a final slash, or is not told the host.
+// because the service ignores letter case, a final slash or the method, or is not told the host.
 // Services fold in different ways, so the most specific rival alone would not do.
 func (t *Table) withRivals(found Match, r Request, method, host string, best *Route) (Match, error) {
 	if best == nil {
@@ -120,8 +120,12 @@ func (t *Table) withRivals(found Match, r Request, method, host string, best *Ro
 	}
 	found = found.with(best)
 	path := foldPath(r.HTTP.URL.Path)
+	// Many handlers answer every method as they answer GET. A catch-all that lets any
+	// caller in was not written to open those.
+	catchAll := best.method == "" && (best.Public || best.Authenticated)
 	for _, other := range t.guarded {
-		if other == best || !other.matches(method, path) {
+		takesMethod := other.matchesMethod(method) || catchAll && other.method == http.MethodGet
+		if other == best || !takesMethod || !other.matchesPath(path) {
 			continue
 		}
 		switch {

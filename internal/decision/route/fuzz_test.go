@@ -51,7 +51,7 @@ func FuzzRoutes(f *testing.F) {
 		}
 		mux := http.NewServeMux()
 		mux.HandleFunc(match, func(_ http.ResponseWriter, r *http.Request) {
-			if want, err := template.Resource(r); err == nil && want != got {
+			if want, _, err := template.Resource(r); err == nil && want != got {
 				t.Errorf("%q on %q: the table gives %q, and the router %q", target, match, got, want)
 			}
 		})

@@ -40,9 +40,14 @@ var (
 )
 
 // Scanners returns a Scanner for each form in which a service might read r's body.
-// There are none if no route depends on the method.
+// There are none if every method has the same routes at r's path. A Scanner reads the
+// bytes that it is given, so the caller must see to a Content-Encoding.
 func (t *Table) Scanners(r *http.Request) (scanners []Scanner, err error) {
-	if !t.byMethod || r.Method != http.MethodPost || r.ContentLength == 0 {
+	if r.Method != http.MethodPost || r.ContentLength == 0 {
+		return nil, nil
+	}
+	path := foldPath(r.URL.Path)
+	if !slices.ContainsFunc(t.withMethod, func(route *Route) bool { return route.matchesPath(path) }) {
 		return nil, nil
 	}
 	if len(r.Header["Content-Type"]) > 1 {
@@ -76,9 +81,6 @@ func (t *Table) Scanners(r *http.Request) (scanners []Scanner, err error) {
 		if !asciiCharset.MatchString(charset[1]) {
 			return nil, errors.New("a form's charset must extend ASCII, as UTF-8 does")
 		}
-	}
-	if slices.ContainsFunc(r.Header["Content-Encoding"], func(coding string) bool { return !strings.EqualFold(coding, "identity") }) {
-		return nil, errors.New("a form must not be compressed, as it could hide a method override")
 	}
 	return scanners, nil
 }

@@ -6,6 +6,7 @@ import (
 	"net/http"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 	"unicode"
 )
@@ -13,37 +14,47 @@ import (
 // A pattern is a route's match as the most lenient service would read it: without
 // regard to letter case or a final slash.
 type pattern struct {
-	method, host string
+	// method, host and path are what a ServeMux is given.
+	method, host, path string
 	// segments are folded. An empty one is a wildcard.
 	segments []string
 	// subtree means that any further segments may follow.
 	subtree bool
 }
 
-// parsePattern reads a match that a ServeMux accepts, and also returns its path.
-func parsePattern(match string) (p pattern, path string, err error) {
-	slash := strings.IndexByte(match, '/')
-	p.host, path = match[:slash], match[slash:]
-	if space := strings.LastIndexAny(p.host, " \t"); space >= 0 {
-		p.method, p.host = strings.TrimSpace(p.host[:space]), p.host[space+1:]
+// parsePattern reads a match. If the match has a slip, the error shows the line to
+// write, but only if that line would load.
+func parsePattern(match string) (pattern, error) {
+	d := readDraft(match)
+	p, err := d.parse()
+	if err == nil && len(d.slips) > 0 {
+		err = fmt.Errorf("%s; write match = %q", strings.Join(d.slips, "; "), d)
 	}
+	return p, err
+}
+
+// foreignSign marks a segment that its author cannot have meant literally.
+var foreignSign = regexp.MustCompile(`^:|[*?<>\[\]|^\s]|\.\+|\(:|[.-]:|\$$`)
+
+func (d draft) parse() (pattern, error) {
+	p := pattern{method: d.method, host: canonicalHost(d.host), path: d.path}
 	switch {
-	case p.method == "ANY" || p.method == "ALL":
-		return p, "", fmt.Errorf("%s is not a method; for every method, write match = %q", p.method, p.host+path)
-	case p.method != "" && !validMethod(p.method):
-		return p, "", errMethod
-	case p.host != "" && (p.host != canonicalHost(p.host) || !hostPattern.MatchString(p.host)):
-		return p, "", errors.New("the host must be an exact name in lower case, without a port")
-	case checkPath(path) != nil:
-		return p, "", fmt.Errorf("it can match nothing: %w", checkPath(path))
-	}
-	if err := checkSpelling(match[:slash], path); err != nil {
-		return p, "", err
+	case d.method != "" && !slices.Contains(routeMethods, d.method):
+		return p, fmt.Errorf("a route names one method, or none to cover them all, and %q is not among %s", d.method, strings.Join(routeMethods, ", "))
+	case d.host != "" && (p.host != strings.TrimSuffix(d.host, ".") || !hostPattern.MatchString(p.host)):
+		return p, errors.New("the host must be an exact name in lower case, without a port")
+	case d.path == "":
+		return p, errors.New("it needs a path")
+	case checkPath(d.path) != nil:
+		return p, fmt.Errorf("it can match nothing: %w", checkPath(d.path))
 	}
 
-	p.subtree = strings.HasSuffix(path, "/") || strings.HasSuffix(path, "...}")
-	for segment := range strings.SplitSeq(path[1:], "/") {
+	p.subtree = strings.HasSuffix(d.path, "/") || strings.HasSuffix(d.path, "...}")
+	for segment := range strings.SplitSeq(d.path[1:], "/") {
 		switch {
+		case foreignSign.MatchString(segment):
+			return p, fmt.Errorf("%q would be taken literally; write {name} for one whole segment, "+
+				"end the path with a slash for everything below it, or percent-encode a character that is meant literally", segment)
 		case segment == "" || segment == "{$}" || strings.HasSuffix(segment, "...}"):
 		case segment[0] == '{':
 			p.segments = append(p.segments, "")
@@ -52,37 +63,7 @@ func parsePattern(match string) (p pattern, path string, err error) {
 			p.segments = append(p.segments, foldPath(literal))
 		}
 	}
-	return p, path, nil
-}
-
-// Other routers' wildcards, which a ServeMux takes literally.
-var (
-	foreignRest = regexp.MustCompile(`^(\*+\w*|\.\.\.|\.[*+]|\(\.[*+]\)|:\w+[*+]|<path:\w+>|\[+\.\.\.\w+\]+)$`)
-	foreignName = regexp.MustCompile(`^(?::(\w+)|<(?:\w+:)?(\w+)>|\[(\w+)\]|\*)$`)
-	foreignSign = regexp.MustCompile(`^:|[*?<>\[\]|^\s]|\.\+|\(:|[.-]:|\$$`)
-)
-
-// checkSpelling refuses a path that its author cannot have meant literally. Such a
-// route would match nothing, and leave its requests to a laxer one.
-func checkSpelling(prefix, path string) error {
-	segments := strings.Split(path, "/")
-	for i, segment := range segments {
-		switch name := foreignName.FindStringSubmatch(segment); {
-		case i == len(segments)-1 && foreignRest.MatchString(segment):
-			segments[i] = ""
-		case segment == "*":
-			segments[i] = fmt.Sprintf("{part%d}", i)
-		case name != nil:
-			segments[i] = "{" + name[1] + name[2] + name[3] + "}"
-		case foreignSign.MatchString(segment):
-			return fmt.Errorf("%q would be taken literally; write {name} for one whole segment, "+
-				"end the path with a slash for everything below it, or percent-encode a character that is meant literally", segment)
-		}
-	}
-	if meant := strings.Join(segments, "/"); meant != path {
-		return fmt.Errorf("its wildcard would be taken literally; write match = %q", prefix+meant)
-	}
-	return nil
+	return p, register(http.NewServeMux(), &Route{pattern: p})
 }
 
 // foldPath drops a decoded path's final slash and its letter case. Going through upper
@@ -91,11 +72,12 @@ func foldPath(path string) string {
 	return strings.Map(func(c rune) rune { return unicode.ToLower(unicode.ToUpper(c)) }, strings.TrimSuffix(path, "/"))
 }
 
-// matches takes a folded path, and ignores the host.
-func (p *pattern) matches(method, path string) bool {
-	if p.method != "" && p.method != method && (p.method != http.MethodGet || method != http.MethodHead) {
-		return false
-	}
+func (p *pattern) matchesMethod(method string) bool {
+	return p.method == "" || p.method == method || p.method == http.MethodGet && method == http.MethodHead
+}
+
+// matchesPath takes a folded path.
+func (p *pattern) matchesPath(path string) bool {
 	for _, want := range p.segments {
 		if path == "" {
 			return false

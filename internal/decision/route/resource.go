@@ -3,6 +3,7 @@ package route
 import (
 	"errors"
 	"fmt"
+	"regexp"
 	"slices"
 	"strings"
 )
@@ -15,10 +16,16 @@ type part struct {
 	rest    bool   // and all that follow it
 }
 
+// foreignPlaceholder matches :id and ${id}, which make a resource that no Deny would name.
+var foreignPlaceholder = regexp.MustCompile(`/:(\w+)|\$\{(\w+)\}`)
+
 // splitResource splits a resource at its placeholders.
 func splitResource(template string) ([]part, error) {
 	if template != "" && template != "*" && (!strings.HasPrefix(template, "arn:") || strings.Count(template, ":") < 5) {
 		return nil, fmt.Errorf("the resource must be * or an ARN, arn:partition:service:region:account:name, not %q", template)
+	}
+	if found := foreignPlaceholder.FindStringSubmatch(template); found != nil {
+		return nil, fmt.Errorf("%s in the resource would not be replaced by a path value; write {%s}", strings.TrimPrefix(found[0], "/"), found[1]+found[2])
 	}
 	var parts []part
 	for template != "" {

@@ -51,50 +51,62 @@ type Table struct {
 	mux *http.ServeMux
 	// guarded is the routes that are not public.
 	guarded []*Route
-	// byHost and byMethod mean that some route names one.
-	byHost, byMethod bool
+	// withMethod is the routes that name a method.
+	withMethod []*Route
+	// byHost means that some route names a host.
+	byHost bool
 }
 
 // Compile checks the rules. Its error names each route that is wrong.
 func Compile(rules []Rule) (*Table, error) {
 	t := &Table{mux: http.NewServeMux()}
 	var errs []error
+	routes := make([]*Route, len(rules)) // nil where a rule is wrong
 	for i, rule := range rules {
-		if err := t.add(rule, rules[:i]); err != nil {
+		var err error
+		if routes[i], err = newRoute(rule); err == nil {
+			err = t.add(routes[i], routes[:i])
+		}
+		if err != nil {
 			errs = append(errs, fmt.Errorf("route %d (%q): %w", i+1, rule.Match, err))
 		}
 	}
 	return t, errors.Join(errs...)
 }
 
-func (t *Table) add(rule Rule, earlier []Rule) error {
+func newRoute(rule Rule) (*Route, error) {
 	if rule.Match == "" {
-		return errors.New("match is required")
+		return nil, errors.New("match is required")
 	}
-	if err := register(http.NewServeMux(), &Route{Rule: rule}); err != nil {
-		return err
-	}
-	pattern, path, err := parsePattern(rule.Match)
+	pattern, err := parsePattern(rule.Match)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	if err := rule.checkRequirement(); err != nil {
-		return err
+		return nil, err
 	}
-	resource, err := parseResource(rule.Resource, path)
+	resource, err := parseResource(rule.Resource, pattern.path)
 	if err != nil {
-		return err
+		return nil, err
 	}
 	r := &Route{Rule: rule, pattern: pattern, resource: resource}
 	r.alone = Match{r}
-	t.byHost, t.byMethod = t.byHost || r.host != "", t.byMethod || r.method != ""
+	return r, nil
+}
+
+func (t *Table) add(r *Route, earlier []*Route) error {
+	t.byHost = t.byHost || r.host != ""
+	if r.method != "" {
+		t.withMethod = append(t.withMethod, r)
+	}
 	if !r.Public {
 		t.guarded = append(t.guarded, r)
 	}
-	if err = register(t.mux, r); err != nil {
+	err := register(t.mux, r)
+	if err != nil {
 		// The mux's own message cites lines of this file, so find the other route.
 		for i, other := range earlier {
-			if mux := http.NewServeMux(); register(mux, &Route{Rule: other}) == nil && register(mux, &Route{Rule: rule}) != nil {
+			if mux := http.NewServeMux(); other != nil && register(mux, other) == nil && register(mux, r) != nil {
 				return fmt.Errorf("it overlaps route %d (%q), and neither is more specific", i+1, other.Match)
 			}
 		}
@@ -109,7 +121,7 @@ func register(mux *http.ServeMux, r *Route) (err error) {
 			err = fmt.Errorf("%v", cause)
 		}
 	}()
-	mux.Handle(r.Match, r)
+	mux.Handle(draft{method: r.method, host: r.host, path: r.path}.String(), r)
 	return nil
 }
 

@@ -17,8 +17,8 @@ func TestBadTablesNameTheRoute(t *testing.T) {
 	for cause, bad := range map[string]rule{
 		"match is required":      {Public: true},
 		"bad wildcard":           {Match: "/a/{b", Public: true},
-		"missing /":              {Match: "GET", Public: true},
-		"upper case":             {Match: "get /a", Public: true},
+		"write {id}":             {Match: "/a/{id}", Action: "a:B", Resource: arn + "a/:id"},
+		"write {name}":           {Match: "/a/{name}", Action: "a:B", Resource: arn + "a/${name}"},
 		"lower case":             {Match: "Shop.test/a", Public: true},
 		"without a port":         {Match: "shop.test:80/a", Public: true},
 		"can match nothing":      {Match: "/a/../b", Public: true},

@@ -81,12 +81,13 @@ type Auth struct {
 
 // Cache applies to each of a replica's caches.
 type Cache struct {
-	Enabled     bool    `toml:"enabled"`
-	TTL         Seconds `toml:"ttl_seconds"`
-	SoftTTL     Seconds `toml:"soft_ttl_seconds"`
-	NegativeTTL Seconds `toml:"negative_ttl_seconds"`
-	LoadTimeout Seconds `toml:"load_timeout_seconds"`
-	Preload     bool    `toml:"preload"`
+	Enabled bool `toml:"enabled"`
+	// TTL, when nil, is defaultTTL, and does not apply to what is preloaded.
+	TTL         *Seconds `toml:"ttl_seconds"`
+	SoftTTL     Seconds  `toml:"soft_ttl_seconds"`
+	NegativeTTL Seconds  `toml:"negative_ttl_seconds"`
+	LoadTimeout Seconds  `toml:"load_timeout_seconds"`
+	Preload     bool     `toml:"preload"`
 	// MaxMemoryMB is for all the caches together, and MaxEntries, if set, for each.
 	MaxMemoryMB int    `toml:"max_memory_mb"`
 	MaxEntries  *int   `toml:"max_entries"`
@@ -124,7 +125,7 @@ func Default() Config {
 
 		BodyBudgetMB: 64,
 		Auth: Auth{Cache: Cache{
-			Enabled: true, TTL: 60, SoftTTL: 30, NegativeTTL: 5, LoadTimeout: 1.5, Preload: true, MaxMemoryMB: 256,
+			Enabled: true, SoftTTL: 30, NegativeTTL: 5, LoadTimeout: 1.5, Preload: true, MaxMemoryMB: 256,
 			Fanout: Fanout{Lease: 5, Grace: 300},
 		}},
 	}
@@ -133,17 +134,22 @@ func Default() Config {
 // Settings returns the cache package's form of c.
 func (c Cache) Settings() cache.Settings {
 	return cache.Settings{
-		Disabled: !c.Enabled, TTL: c.TTL.Duration(), SoftTTL: c.SoftTTL.Duration(),
+		Disabled: !c.Enabled, TTL: cmp.Or(c.TTL, new(Seconds)).Duration(), SoftTTL: c.SoftTTL.Duration(),
 		NegativeTTL: c.NegativeTTL.Duration(), LoadTimeout: c.LoadTimeout.Duration(), MaxEntries: *cmp.Or(c.MaxEntries, new(0)),
 	}
 }
+
+// defaultTTL is the cache package's own.
+const defaultTTL Seconds = 60
+
+func (c Cache) ttl() Seconds { return *cmp.Or(c.TTL, new(defaultTTL)) }
 
 // Retention returns how long the invalidation log is kept.
 func (c Cache) Retention() time.Duration {
 	if r := c.Fanout.Retention; r != nil {
 		return r.Duration()
 	}
-	return max(4*c.TTL, 2*c.Fanout.Lease).Duration()
+	return max(4*c.ttl(), 2*c.Fanout.Lease).Duration()
 }
 
 // RequireDatabase fails unless there is a database URL.
@@ -198,7 +204,7 @@ func (c Config) Validate() error {
 	ca := c.Auth.Cache
 	errs = append(errs,
 		positive("shutdown.drain_seconds", c.Shutdown.Drain),
-		positive("auth.cache.ttl_seconds", ca.TTL),
+		positive("auth.cache.ttl_seconds", ca.ttl()),
 		positive("auth.cache.soft_ttl_seconds", ca.SoftTTL),
 		positive("auth.cache.negative_ttl_seconds", ca.NegativeTTL),
 		positive("auth.cache.load_timeout_seconds", ca.LoadTimeout),
@@ -210,9 +216,9 @@ func (c Config) Validate() error {
 		check(*n > 0, "auth.cache.max_entries must be more than zero, not %d", *n)
 	}
 	check(ca.MaxMemoryMB > 0 && ca.MaxMemoryMB <= 1<<20, "auth.cache.max_memory_mb must be from 1 to %d, not %d", 1<<20, ca.MaxMemoryMB)
-	if ca.TTL > 0 {
-		check(ca.SoftTTL <= ca.TTL, "auth.cache.soft_ttl_seconds (%v) must not exceed auth.cache.ttl_seconds (%v)", ca.SoftTTL, ca.TTL)
-		check(ca.NegativeTTL <= ca.TTL, "auth.cache.negative_ttl_seconds (%v) must not exceed auth.cache.ttl_seconds (%v)", ca.NegativeTTL, ca.TTL)
+	if ttl := ca.ttl(); ttl > 0 {
+		check(ca.SoftTTL <= ttl, "auth.cache.soft_ttl_seconds (%v) must not exceed auth.cache.ttl_seconds (%v)", ca.SoftTTL, ttl)
+		check(ca.NegativeTTL <= ttl, "auth.cache.negative_ttl_seconds (%v) must not exceed auth.cache.ttl_seconds (%v)", ca.NegativeTTL, ttl)
 	}
 	return errors.Join(append(errs, ca.Fanout.validateWitnesses(), validateOIDC(c.Auth.OIDC), c.validateGateways(), c.Connections.validate())...)
 }

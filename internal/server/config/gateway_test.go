@@ -55,7 +55,7 @@ func TestATokenRuleThatIsProbablyAHoleIsRefused(t *testing.T) {
 	issuer := func(name, audience string) string {
 		return "[[auth.oidc]]\nissuer = 'https://" + name + "'\naudience = [" + audience + "]\n"
 	}
-	const github = "token.actions.githubusercontent.com"
+	const github, consumers = "token.actions.githubusercontent.com", "login.microsoftonline.com/9188040d-6c67-4c5b-b112-36a304b66dad/v2.0"
 	for _, c := range []struct{ issuers, gateway, line string }{
 		{"", "", ""},
 		{issuer("a", "'x'") + issuer(github, "'sts.amazonaws.com'"), "", ""},
@@ -64,7 +64,15 @@ func TestATokenRuleThatIsProbablyAHoleIsRefused(t *testing.T) {
 		{issuer("a", "'x'") + issuer("b", "'y'"), "", `audience = ["x"]`},
 		{issuer("a", "'x'") + issuer("b", "'y'"), "issuers = ['https://b']", ""},
 		{issuer("a", "'x'") + issuer("b", "'x'"), "", `issuers = ["https://a"]`},
+		{issuer("a", "'x'") + issuer("b", "'x'"), "audience = ['x']", `issuers = ["https://a"]`},
+		{issuer("a", "'y'") + issuer("b", "'x'") + issuer("c", "'x'"), "audience = ['x']", `issuers = ["https://b"]`},
+		{issuer("a", "'x'") + issuer("b", "'x'"), "audience = ['x']\nissuers = ['https://a', 'https://b']", ""},
+		{issuer("a", "'x'") + issuer("b", "'y'"), "audience = ['x', 'y']", ""},
 		{issuer("a", "'x', 'y'"), "issuers = []", ""},
+		{issuer("accounts.google.com", "'x'") + "required_claims = {azp = 'x'}\n", "", "required_claims = { hd ="},
+		{issuer("slack.com", "'x'"), "", `required_claims = { "https://slack.com/team_id" =`},
+		{issuer(consumers, "'x'"), "", "required_claims = { oid ="},
+		{issuer("login.microsoftonline.com/common/v2.0", "'x'") + "issuer_aliases = ['https://" + consumers + "']\n", "", "required_claims = { oid ="},
 		{issuer(github, "'x'"), "", "required_claims = { repository_owner_id ="},
 		{issuer(github, "'sts.amazonaws.com'"), "audience = ['sts.amazonaws.com']", "required_claims"},
 		{issuer(github, "'x'") + "required_claims = {ref = 'main'}\n", "", "required_claims"},

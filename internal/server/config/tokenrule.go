@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/base/issuers"
@@ -67,10 +68,18 @@ func (c Config) CheckTokensAreChosen(rule auth.TokenRule, line Syntax) error {
 	}
 	passing := c.Issuers().Resolve(rule)
 	for _, o := range c.Auth.OIDC {
-		if shared, ok := issuers.Lookup(o.Issuer); ok && passing.TakesIssuer(o.Issuer) && !shared.ConfinedBy(o.RequiredClaims) {
+		if shared, ok := issuers.Lookup(o.Issuer, o.Aliases...); ok && passing.TakesIssuer(o.Issuer) && !shared.ConfinedBy(o.RequiredClaims) {
 			return fmt.Errorf(`any customer of %s could pass; leave %q out of issuers, or add to its [[auth.oidc]]: required_claims = { %s = "YOURS" }`,
-				shared.Name, o.Issuer, shared.TenantClaims[0])
+				shared.Name, o.Issuer, tomlKey(shared.TenantClaims[0]))
 		}
 	}
 	return nil
+}
+
+// tomlKey quotes the name of a claim that is a URL.
+func tomlKey(claim string) string {
+	if strings.Contains(claim, "/") {
+		return strconv.Quote(claim)
+	}
+	return claim
 }

@@ -113,7 +113,7 @@ func (q *question) decide(ctx context.Context) (c *auth.Caller, d edge.Decision,
 	if c.Kind == auth.KindOIDC {
 		if list, _ := authority.Tokens.Issuers().Unchosen(q.rules.Tokens); list != "" {
 			return c, d, authority.Refuse(c, apierr.Unauthenticated(apierr.CodeInvalidToken,
-				"the fleet takes tokens for several services, so this call must give the field %s", list))
+				"the fleet takes tokens of several issuers or audiences, so this call must give the field %s", list))
 		}
 	}
 	d, err = q.admission.Check(ctx, q.rules, c, q.need)

@@ -36,26 +36,41 @@ type Admission struct {
 // Rules are the part of an admission that can change while it runs.
 type Rules struct {
 	Tokens auth.TokenRule
-	// Services are those of all the routes' actions. They are the signing names of a
+	// services are those of all the routes' actions. They are the signing names of a
 	// route that has no action of its own.
-	Services []string
+	services []string
+	// whole is what a Deny must cover to close such a route.
+	whole *policy.Service
 }
 
-// ServiceOf returns the part of an action before its colon.
-func ServiceOf(action string) string {
+// NewRules returns the rules of a service whose routes have the actions.
+func (a *Admission) NewRules(tokens auth.TokenRule, actions []string) Rules {
+	rules := Rules{Tokens: tokens}
+	for _, action := range actions {
+		if service := serviceOf(action); service != "" && !slices.Contains(rules.services, service) {
+			rules.services = append(rules.services, service)
+		}
+	}
+	rules.whole = policy.NewService([]string{a.Name, a.Service}, rules.services)
+	return rules
+}
+
+// serviceOf returns the part of an action before its colon.
+func serviceOf(action string) string {
 	service, _, _ := strings.Cut(action, ":")
 	return service
 }
 
 // A Need is what one route asks of a caller.
 type Need struct {
-	// Query gets its account from the admission. Without an action it needs no Allow,
-	// but a Deny on everything refuses it.
+	// Query gets its account from the admission. Without an action it needs no Allow, but
+	// a Deny on the whole service refuses it. Such a need takes rules from NewRules.
 	auth.Query
+	// Alias, if set, is another resource for which the service may take the query's. It
+	// needs no Allow, but a Deny on it refuses the query.
+	Alias string
 	// Unmet, if set, is why the route refuses the caller whatever the policies say.
 	Unmet error
-	// Implied means that the query needs no Allow, but a Deny refuses it.
-	Implied bool
 }
 
 // A Decision is what Check found.
@@ -72,39 +87,44 @@ type Decision struct {
 // its account, and c meets each need. There must be at least one.
 func (a *Admission) Check(ctx context.Context, rules Rules, c *auth.Caller, needs ...Need) (d Decision, err error) {
 	if !a.takesSigningName(c.SigningName, rules, needs) {
-		return d, a.Edge.Auth.Refuse(c, apierr.Unauthenticated(apierr.CodeBadSignature,
-			"the credential is scoped to the service %q, which is not this one; its setting service can name another", c.SigningName))
+		return d, a.Edge.Auth.Refuse(c, a.wrongSigningName(c.SigningName, rules, needs[0]))
 	}
 	if d.Account, err = a.Admit(ctx, rules.Tokens, c); err != nil {
 		return d, err
 	}
-	if len(needs) == 1 {
-		return a.meet(ctx, c, d.Account, needs)
+	if len(needs) == 1 && needs[0].Alias == "" {
+		return a.meet(ctx, rules, c, d.Account, needs)
 	}
 	var refusal error
 	err = a.Edge.Auth.Together(ctx, c, func(c *auth.Caller) error {
-		d, refusal = a.meet(ctx, c, d.Account, needs)
+		d, refusal = a.meet(ctx, rules, c, d.Account, needs)
 		return refusal
 	})
 	d.Denied = d.Denied && errors.Is(err, refusal)
 	return d, err
 }
 
-func (a *Admission) meet(ctx context.Context, c *auth.Caller, account string, needs []Need) (d Decision, err error) {
+func (a *Admission) meet(ctx context.Context, rules Rules, c *auth.Caller, account string, needs []Need) (d Decision, err error) {
 	d.Account = account
 	for _, need := range needs {
 		if need.Unmet != nil {
 			return d, a.Edge.Auth.Refuse(c, need.Unmet)
 		}
 		if need.Action == "" {
-			need.Action, need.Resource = policy.AnyAction, policy.AnyResource
+			need.Action, need.Resource, need.Enters = policy.AnyAction, policy.AnyResource, rules.whole
 		}
 		need.AccountID = d.Account
 		if d.Verdict, err = a.Edge.Auth.Authorize(ctx, c, need.Query); err != nil {
 			return d, err
 		}
-		if !d.Verdict.Allowed() && (!need.Implied || d.Verdict.Effect == policy.ExplicitDeny) {
-			d.Denied = true
+		if d.Denied = !d.Verdict.Allowed(); !d.Denied && need.Alias != "" {
+			need.Resource = need.Alias
+			if d.Verdict, err = a.Edge.Auth.Authorize(ctx, c, need.Query); err != nil {
+				return d, err
+			}
+			d.Denied = d.Verdict.Effect == policy.ExplicitDeny
+		}
+		if d.Denied {
 			return d, d.Verdict.Denial(c, need.Query)
 		}
 	}
@@ -117,8 +137,16 @@ func (a *Admission) takesSigningName(name string, rules Rules, needs []Need) boo
 		return true
 	}
 	return slices.ContainsFunc(needs, func(need Need) bool {
-		return is(ServiceOf(need.Action)) || need.Action == "" && slices.ContainsFunc(rules.Services, is)
+		return is(serviceOf(need.Action)) || need.Action == "" && slices.ContainsFunc(rules.services, is)
 	})
+}
+
+func (a *Admission) wrongSigningName(name string, rules Rules, need Need) error {
+	right := cmp.Or(serviceOf(need.Action), cmp.Or(rules.services...), a.Name)
+	if right == "" {
+		return apierr.Unauthenticated(apierr.CodeBadSignature, "this service takes no signatures until its program sets Config.Service; send a bearer token")
+	}
+	return apierr.Unauthenticated(apierr.CodeBadSignature, "the credential is scoped to the service %q; sign the request for %q", name, right)
 }
 
 // Admit is the part of Check that depends on no route, for an entrance that must read

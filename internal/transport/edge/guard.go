@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/lockstep-cache/lockstep/credential/sigv4"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
@@ -14,29 +15,34 @@ import (
 
 // Guard is a gateway inside the service that it protects, whose own router finds the route.
 type Guard struct {
-	Admission Admission
-	// Tokens says which OIDC tokens are meant for the service.
-	Tokens auth.TokenRule
-	// SignedBodyLimit is the largest body that is held in order to check its signature.
-	SignedBodyLimit int64
+	admission Admission
+	// signedBodyLimit is the largest body that is held in order to check its signature.
+	signedBodyLimit int64
 
-	mu       sync.RWMutex
-	services []string // only ever appended to
+	rules  atomic.Pointer[Rules]
+	adding sync.Mutex // held while the rules are replaced
+}
+
+// NewGuard returns the guard of a service for which the tokens are meant.
+func NewGuard(a Admission, tokens auth.TokenRule, signedBodyLimit int64) *Guard {
+	g := &Guard{admission: a, signedBodyLimit: signedBodyLimit}
+	g.rules.Store(new(a.NewRules(tokens, nil)))
+	return g
 }
 
 // Read returns r as its client sent it. It leaves a signed body in memory, unless the
 // headers alone refuse it, and any other unread. w may be nil.
 func (g *Guard) Read(w http.ResponseWriter, r *http.Request) (auth.Request, error) {
-	described := g.Admission.Describe(asSent(r), g.Admission.Host(r))
+	described := g.admission.Describe(asSent(r), g.admission.Host(r))
 	if r.ContentLength == 0 {
 		return described, nil
 	}
 	if _, err := sigv4.Parse(r); err != nil {
 		return described, nil // Check says what is wrong with it, if anything
 	}
-	ctx, body := r.Context(), g.Admission.Edge.Receive(w, r)
-	c, err := g.Admission.Edge.AuthenticateAndRead(ctx, described, body, ReadOptions{Limit: g.SignedBodyLimit, Stream: true, Check: func(c *auth.Caller) error {
-		_, err := g.Admission.Admit(ctx, g.Tokens, c)
+	ctx, body := r.Context(), g.admission.Edge.Receive(w, r)
+	c, err := g.admission.Edge.AuthenticateAndRead(ctx, described, body, ReadOptions{Limit: g.signedBodyLimit, Stream: true, Check: func(c *auth.Caller) error {
+		_, err := g.admission.Admit(ctx, g.rules.Load().Tokens, c)
 		return err
 	}})
 	if err != nil {
@@ -64,31 +70,24 @@ func asSent(r *http.Request) *http.Request {
 
 // Serves notes that the service has a route with the action.
 func (g *Guard) Serves(action string) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if service := ServiceOf(action); !slices.Contains(g.services, service) {
-		g.services = append(g.services, service)
-	}
+	g.adding.Lock()
+	defer g.adding.Unlock()
+	old := g.rules.Load()
+	g.rules.Store(new(g.admission.NewRules(old.Tokens, append(slices.Clip(old.services), action))))
 }
 
 // Check authenticates a request, and returns its caller if that meets the need.
 func (g *Guard) Check(ctx context.Context, r auth.Request, need Need) (*auth.Caller, error) {
-	c, err := g.Admission.Edge.Auth.Authenticate(ctx, r)
+	c, err := g.admission.Edge.Auth.Authenticate(ctx, r)
 	if err != nil {
 		return nil, err
 	}
-	rules := Rules{Tokens: g.Tokens}
-	if need.Action == "" && c.SigningName != "" {
-		g.mu.RLock()
-		rules.Services = g.services
-		g.mu.RUnlock()
-	}
-	_, err = g.Admission.Check(ctx, rules, c, need)
+	_, err = g.admission.Check(ctx, *g.rules.Load(), c, need)
 	return c, err
 }
 
 // Fail answers with err, as a gateway does.
 func (g *Guard) Fail(w http.ResponseWriter, r *http.Request, err error) {
 	discardBody(w, r)
-	g.Admission.Fail(w, r, err)
+	g.admission.Fail(w, r, err)
 }

@@ -1,7 +1,6 @@
 package gateway
 
 import (
-	"slices"
 	"sync/atomic"
 
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
@@ -38,11 +37,9 @@ func (g *common) SetRules(r Rules) {
 	if err != nil {
 		panic("gateway: the routes were not checked: " + err.Error())
 	}
-	admitted := edge.Rules{Tokens: r.Tokens}
+	var actions []string
 	for _, rule := range r.Routes {
-		if service := edge.ServiceOf(rule.Action); service != "" && !slices.Contains(admitted.Services, service) {
-			admitted.Services = append(admitted.Services, service)
-		}
+		actions = append(actions, rule.Action)
 	}
-	g.rules.Store(&rules{admitted, routes, r.Origins})
+	g.rules.Store(&rules{g.admission.NewRules(r.Tokens, actions), routes, r.Origins})
 }

@@ -3,46 +3,101 @@ package gateway
 import (
 	"bufio"
 	"bytes"
+	"compress/gzip"
 	"errors"
 	"io"
 	"net/http"
 	"slices"
+	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
-// smallFormBytes is the largest form that is read before any of it goes upstream.
+// smallFormBytes is the largest plain form that is read before any of it goes upstream.
 // The budget does not count a body of this size.
 const smallFormBytes = 16 << 10
 
+var (
+	errCoding = errors.New("this route depends on the method, so a form or JSON must be sent plain or as gzip; another Content-Encoding could hide a method override")
+	errGzip   = errors.New("the body must be exactly one gzip stream, as anything else could hide a method override")
+)
+
 // checkForm has the request pass as each method that its body names as an override.
-// A body that is neither held nor small is left to be checked as it streams.
+// A plain body that is neither held nor small is left to be checked as it streams.
 func (x *exchange) checkForm() error {
-	scanners, err := x.rules.Load().routes.Scanners(x.r)
+	routes := x.rules.Load().routes
+	scanners, err := routes.Scanners(x.r)
 	if err != nil {
 		return x.ambiguous(err, http.StatusBadRequest)
 	}
 	if len(scanners) == 0 {
 		return nil
 	}
-	if x.body.Bytes() == nil && (x.r.ContentLength < 0 || x.r.ContentLength > smallFormBytes) {
-		x.scanners = scanners
-		return nil
-	}
-	body, err := edge.ReadBody(x.body.Attach(x.r), smallFormBytes)
-	if err != nil {
-		return err
-	}
-	_, err = io.Copy(io.Discard, x.scanned(bytes.NewReader(body), scanners, func() (err error) {
-		if x.caller == nil { // The override's route may not be public.
-			x.caller, err = x.check()
+	switch strings.ToLower(strings.Join(x.r.Header["Content-Encoding"], ",")) {
+	case "", "identity", "utf-8": // Some clients put their charset here.
+		if x.body.Bytes() == nil && (x.r.ContentLength < 0 || x.r.ContentLength > smallFormBytes) {
+			x.scanners = scanners
+			return nil
+		}
+		return x.checkHeld(scanners, smallFormBytes)
+	case "gzip", "x-gzip":
+		limit := x.cfg.SignedBodyLimit
+		if x.caller == nil {
+			limit = min(limit, edge.MaxBody) // A few bytes of a stranger's could take long to inflate.
+		}
+		if err := x.checkHeld(scanners, limit); err != nil { // A service may ignore the header.
 			return err
 		}
-		_, err = x.decide(x.r.Context(), x.caller, x.request())
+		scanners, _ = routes.Scanners(x.r) // The first ones are spent, and showed that this cannot fail.
+		return x.checkInflated(scanners, limit)
+	}
+	return x.ambiguous(errCoding, http.StatusBadRequest)
+}
+
+// checkHeld takes the body into memory, and scans it.
+func (x *exchange) checkHeld(scanners []route.Scanner, limit int64) (err error) {
+	if x.body.Bytes() == nil {
+		if _, err = edge.ReadBody(x.body.Attach(x.r), limit); err != nil {
+			return err
+		}
+		if x.caller, err = x.check(); err != nil { // The body took time to come.
+			return err
+		}
+	}
+	_, err = io.Copy(io.Discard, x.scanned(bytes.NewReader(x.body.Bytes()), scanners, x.decideHeld))
+	return err
+}
+
+// checkInflated scans what the held body inflates to. Services differ over whatever
+// follows the first gzip stream, so nothing may.
+func (x *exchange) checkInflated(scanners []route.Scanner, limit int64) error {
+	compressed := bytes.NewReader(x.body.Bytes())
+	inflated, err := gzip.NewReader(compressed)
+	if err != nil {
+		return x.ambiguous(errGzip, http.StatusBadRequest)
+	}
+	inflated.Multistream(false)
+	n, err := io.Copy(io.Discard, x.scanned(io.LimitReader(inflated, limit+1), scanners, x.decideHeld))
+	switch _, refused := errors.AsType[*apierr.Error](err); {
+	case refused:
 		return err
-	}))
+	case n > limit:
+		return apierr.New(http.StatusRequestEntityTooLarge, apierr.CodeTooLarge, "the body inflates to more than %d bytes; send it uncompressed", limit)
+	case err != nil || compressed.Len() > 0:
+		return x.ambiguous(errGzip, http.StatusBadRequest)
+	}
+	return nil
+}
+
+// decideHeld decides on the request again, once an override has been found in its held body.
+func (x *exchange) decideHeld() (err error) {
+	if x.caller == nil { // The override's route may not be public.
+		x.caller, err = x.check()
+		return err
+	}
+	_, err = x.decide(x.r.Context(), x.caller, x.request())
 	return err
 }
 

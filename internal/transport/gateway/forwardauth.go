@@ -86,7 +86,7 @@ func (g *Gateway) answer(rules *rules, r *http.Request, proxy, tail string) (ide
 // asking proxy is about to relay them.
 func checkRelayed(h http.Header) error {
 	for name := range h {
-		if isOurs(name) && strings.ContainsAny(name, "!#$%&'*+.^_`|~") {
+		if route.HasStrayPunctuation(name) && isOurs(name) {
 			return fmt.Errorf("a service could take the header %.64s for one that only its proxy may set", name)
 		}
 	}

@@ -81,31 +81,30 @@ func (g *Gateway) permit(ctx context.Context, rules *rules, found route.Match, c
 // appendNeeds adds what each of the routes asks of c at path.
 func appendNeeds(needs []edge.Need, routes route.Match, c *auth.Caller, path string) []edge.Need {
 	for _, found := range routes {
-		if found.Public {
-			continue
-		}
-		need := needOf(found, c, path)
-		needs = append(needs, need)
-		if trimmed, ok := strings.CutSuffix(path, "/"); ok {
-			// A service may drop the final slash from the value of a {name...} too.
-			if implied := needOf(found, c, trimmed); implied.Resource != need.Resource {
-				implied.Implied = true
-				needs = append(needs, implied)
-			}
+		if !found.Public {
+			needs = append(needs, needOf(found, c, path))
 		}
 	}
 	return needs
 }
 
 func needOf(found *route.Route, c *auth.Caller, path string) (need edge.Need) {
-	if found.Action != "" {
-		resource, err := found.ResourceFor(path)
-		need.Action, need.Resource = found.Action, resource
-		if err != nil {
-			need.Unmet = apierr.Denied("%v", err)
+	if found.Action == "" {
+		if !found.Permits(c.Permissions) && !c.IsOperator() {
+			need.Unmet = lacking(c, found)
 		}
-	} else if !found.Permits(c.Permissions) && !c.IsOperator() {
-		need.Unmet = lacking(c, found)
+		return need
+	}
+	resource, err := found.ResourceFor(path)
+	if err != nil {
+		need.Unmet = apierr.Denied("%v", err)
+	}
+	need.Action, need.Resource = found.Action, resource
+	// A service may drop the final slash from the value of a {name...}.
+	if trimmed, ok := strings.CutSuffix(path, "/"); ok {
+		if alias, _ := found.ResourceFor(trimmed); alias != resource {
+			need.Alias = alias
+		}
 	}
 	return need
 }

@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/lockstep-cache/lockstep/internal/base/origin"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
 )
 
@@ -62,12 +63,13 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
 
 // dropHopByHop removes the headers that Connection names, which never reach the service,
 // before anything is decided by them. Otherwise a client could have a signed header or a
-// Content-Type checked and then lost.
+// Content-Type checked and then lost. The signs of a proxy stay, or a client could have
+// the proxy's address taken for its own.
 func dropHopByHop(h http.Header) {
 	for _, names := range h["Connection"] {
 		for name := range strings.SplitSeq(names, ",") {
 			name = http.CanonicalHeaderKey(strings.TrimSpace(name))
-			if name != "Connection" && name != "Upgrade" && name != "Te" && name != "Forwarded" && name != "Via" && !isOurs(name) {
+			if name != "Connection" && name != "Upgrade" && name != "Te" && !origin.IsForwarding(name) {
 				delete(h, name)
 			}
 		}
@@ -78,12 +80,7 @@ func dropHopByHop(h http.Header) {
 func isOurs(name string) bool {
 	startsLike := func(prefix string) bool { return route.HeaderIs(name[:min(len(name), len(prefix))], prefix) }
 	return startsLike("lockstep-") || startsLike("x-forwarded-") ||
-		slices.ContainsFunc(addressHeaders, func(want string) bool { return route.HeaderIs(name, want) })
-}
-
-// Libraries that find a client's address often prefer these to X-Forwarded-For.
-var addressHeaders = []string{
-	"x-real-ip", "x-client-ip", "client-ip", "true-client-ip", "cf-connecting-ip", "x-cluster-client-ip", "x-envoy-external-address",
+		slices.ContainsFunc(origin.AddressHeaders[:], func(want string) bool { return route.HeaderIs(name, want) })
 }
 
 var presignParameters = []string{
