@@ -31,7 +31,7 @@ lint:
 bench:
 	cd integration/peers && go run ./benchtable $(if $(ONLY),-only '$(ONLY)') -- $(BENCH_FLAGS)
 
-# A million users, for longer than their TTL of ten minutes. BENCH_FLAGS='-time 1m' shortens it.
+# A million users.
 bench-million:
 	$(MAKE) bench ONLY=million
 
@@ -40,10 +40,12 @@ faults:
 	go test ./integration/faults -run TestPromiseHoldsUnderFaults -count=1 -v -timeout 2h -faults 500 -reads 10000000 -rate 9000 -lease 700ms
 	go test ./integration/faults -run TestCheckerCatchesMutants -count=1 -v -timeout 1h -mutants
 
-# The witness protocol: its model under Spin, and the real code with each rule left out in turn.
+# The protocol: its model under Spin, and the real code with each rule left out in turn. Then the same for
+# the rules that narrow a query, and many random queries.
 model:
 	fanout/internal/witness/model/check
-	go test ./integration/coherence -run TestEachFlawServesStale -count=1 -v -timeout 30m -flaws
+	go test ./integration/coherence -run 'TestEachFlawServesStale|TestEachHazardNeedsItsGuard' -count=1 -v -timeout 30m -flaws
+	go test ./fanout -run 'TestEachRuleOfNarrowingIsNeeded|TestCacheIsTheQuery' -count=1 -v -timeout 30m -flaws -queries 500
 
 # Every fuzz target in turn. ONLY=policy picks those whose package or name matches. What one finds is
 # written to its package's testdata/fuzz: commit that with the fix, and `go test` runs it from then on.

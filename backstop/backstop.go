@@ -68,8 +68,8 @@ type DB interface {
 // Append logs tags and wakes every replica when db's transaction commits. Pass
 // the transaction that makes the change, so that both commit or neither does.
 //
-// Empty tags are skipped. A tag over 1,024 bytes is logged as its class, and more than
-// 10,000 tags in one call as [Everything]. Append includes the effect of [Trace].
+// Empty tags are skipped. A tag over 1,024 bytes is logged as its class, or as [Everything]
+// if it has none, and so is each of more than 10,000 tags in one call. Append includes the effect of [Trace].
 func Append(ctx context.Context, db DB, tags ...string) error {
 	if len(tags) == 0 {
 		return nil

@@ -62,13 +62,24 @@ type Transaction struct {
 // primary and must not be inside a transaction. If the database is in a history
 // that has no epoch yet, Read begins one.
 func Read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
+	return readInEpoch(ctx, db, readSQL, since, limit)
+}
+
+// Summarize is [Read] for a reader that is too far behind to replay every row. A class
+// with more than 10,000 rows is returned in place of them, so that one table's burst
+// flushes only that table's tags. Transactions leaves those rows out.
+func Summarize(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
+	return readInEpoch(ctx, db, summarySQL, since, limit)
+}
+
+func readInEpoch(ctx context.Context, db DB, sql string, since Cursor, limit int) (Batch, error) {
 	if limit < 0 {
 		return Batch{}, fmt.Errorf("backstop: read: limit %d is negative", limit)
 	}
-	batch, err := read(ctx, db, since, limit)
+	batch, err := read(ctx, db, sql, since, limit)
 	if errors.Is(err, errNoEpoch) {
 		if err = db.QueryRow(ctx, `SELECT lockstep.begin_epoch()`).Scan(nil); err == nil {
-			batch, err = read(ctx, db, since, limit)
+			batch, err = read(ctx, db, sql, since, limit)
 		}
 	}
 	if err != nil {
@@ -79,17 +90,27 @@ func Read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
 
 var errNoEpoch = errors.New("the epoch has ended")
 
-// readSQL is one statement, so that the epoch, the watermark and the log are of
+// A read is one statement, so that the epoch, the watermark and the log are of
 // one snapshot. Its first row has the epoch, and each of the others a tag.
-const readSQL = `
+const epochSQL = `
 	SELECT token::text, pg_current_snapshot()::text, watermark::text,
 	       ARRAY(SELECT unnest(classes) FROM lockstep.watched WHERE problem IS NOT NULL), NULL, NULL, NULL, clock_timestamp()
-	FROM lockstep.current_epoch
-	UNION ALL
-	SELECT NULL, NULL, NULL, NULL, tag, trace, xid, logged_at FROM lockstep.log_since($1)
+	FROM lockstep.current_epoch`
+
+const readSQL = epochSQL + `
+	UNION ALL SELECT NULL, NULL, NULL, NULL, tag, trace, xid, logged_at FROM lockstep.log_since($1)
 	LIMIT $2`
 
-func read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
+const summarySQL = `
+	WITH burst AS (
+		SELECT left(tag, strpos(tag, ':')) AS class, min(logged_at) AS began FROM lockstep.log_since($1)
+		WHERE strpos(tag, ':') > 0 GROUP BY 1 HAVING count(*) > 10000)` + epochSQL + `
+	UNION ALL SELECT NULL, NULL, NULL, NULL, class, NULL, NULL::xid8, began FROM burst
+	UNION ALL SELECT NULL, NULL, NULL, NULL, tag, trace, xid, logged_at FROM lockstep.log_since($1)
+		WHERE left(tag, strpos(tag, ':')) <> ALL (ARRAY(SELECT class FROM burst))
+	LIMIT $2`
+
+func read(ctx context.Context, db DB, sql string, since Cursor, limit int) (Batch, error) {
 	var (
 		b                                    Batch
 		epoch, snapshot, pruned, tag, parent pgtype.Text
@@ -99,7 +120,7 @@ func read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
 		readThrough, parents                 []string
 		starts                               []int // of each transaction in b.Tags
 	)
-	rows, err := db.Query(ctx, readSQL, pgtype.Text{String: since.Snapshot, Valid: since.Snapshot != ""}, min(int64(limit), 1<<62)+2)
+	rows, err := db.Query(ctx, sql, pgtype.Text{String: since.Snapshot, Valid: since.Snapshot != ""}, min(int64(limit), 1<<62)+2)
 	if err != nil {
 		return b, err
 	}
@@ -108,7 +129,7 @@ func read(ctx context.Context, db DB, since Cursor, limit int) (Batch, error) {
 			b.Cursor, b.ReadThrough, watermark, now = Cursor{Epoch: epoch.String, Snapshot: snapshot.String}, readThrough, pruned.String, at
 			return nil
 		}
-		if n := len(b.Transactions); n == 0 || b.Transactions[n-1].XID != xid.Uint64 { // The index keeps its rows together.
+		if n := len(b.Transactions); xid.Valid && (n == 0 || b.Transactions[n-1].XID != xid.Uint64) { // The index keeps its rows together.
 			b.Transactions, starts = append(b.Transactions, Transaction{XID: xid.Uint64, LoggedAt: at}), append(starts, len(b.Tags))
 		}
 		if len(b.Tags) == cap(b.Tags) {

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"math"
 	"runtime/debug"
 	"slices"
 	"sync"
@@ -20,19 +21,52 @@ const (
 	// those calls may be stuck on dead connections.
 	openBatches = 2
 	maxGather   = 25 * time.Millisecond
+
+	// maxBatchBytes bounds a batch that several keys share, as does a sixteenth of the domain's memory.
+	maxBatchBytes = 8 << 20
+	unbounded     = math.MaxInt64
 )
+
+var errBatchTooLarge = errors.New("the batch takes too much memory, and will be loaded in parts")
 
 // A Batch takes the results of one call of [Config.LoadMany]. A key that it is
 // told nothing of is not found. It is not safe for concurrent use.
 type Batch[K comparable, V any] struct {
 	outcomes map[K]outcome[V]
 	inner    *inner // which key each read was for is not known
+
+	size            func(K, V) int // nil without Config.Size
+	bytes, maxBytes int64
 }
 
 // Put gives a key its value, and the tags that the loader has learnt for it.
 func (b *Batch[K, V]) Put(key K, value V, tags ...string) {
-	b.outcomes[key] = outcome[V]{value: value, tags: tags}
+	if b.size == nil || b.Reserve(b.size(key, value)) == nil {
+		b.outcomes[key] = outcome[V]{value: value, tags: tags}
+	}
 }
+
+// Reserve counts memory that the loader holds before it calls Put, such as rows that it
+// collects. After an error the loader may as well return that: the batch is too large,
+// and its keys will be loaded in smaller ones. Put counts [Config.Size] by itself.
+func (b *Batch[K, V]) Reserve(bytes int) error {
+	if b.bytes += int64(max(bytes, 0)); b.bytes > b.maxBytes {
+		return errBatchTooLarge
+	}
+	return nil
+}
+
+// Digest gives a hash of what a key's value was made from, after Put. Loads of the key are
+// then compared by it, as by [Config.Equal], which suits values that cannot be compared.
+func (b *Batch[K, V]) Digest(key K, hash uint64) {
+	if o, ok := b.outcomes[key]; ok {
+		o.digest = shortDigest(hash)
+		b.outcomes[key] = o
+	}
+}
+
+// shortDigest is never zero.
+func shortDigest(hash uint64) uint16 { return uint16(hash%math.MaxUint16) + 1 }
 
 // Fail gives one key an error and leaves the others alone. The tags matter if
 // that error is or wraps [ErrNotFound].
@@ -48,13 +82,20 @@ func (b *Batch[K, V]) of(key K) outcome[V] {
 	return o
 }
 
-func (c *Cache[K, V]) loadMany(ctx context.Context, keys []K) (*Batch[K, V], error) {
-	b := &Batch[K, V]{outcomes: make(map[K]outcome[V], len(keys))}
+// loadMany fails with errBatchTooLarge if several keys take more than maxBytes.
+func (c *Cache[K, V]) loadMany(ctx context.Context, keys []K, maxBytes int64) (*Batch[K, V], error) {
+	if len(keys) == 1 {
+		maxBytes = unbounded
+	}
+	b := &Batch[K, V]{outcomes: make(map[K]outcome[V], len(keys)), size: c.config.Size, maxBytes: maxBytes}
 	var n nest
 	err := c.guard(func() error {
 		return n.during(isolated(ctx), func(ctx context.Context) error { return c.config.LoadMany(ctx, keys, b) })
 	})
 	b.inner = n.close()
+	if b.bytes > b.maxBytes {
+		return nil, errBatchTooLarge
+	}
 	if errors.Is(err, ErrNotFound) { // It would pass for the answer to every key.
 		err = c.wrap(errors.New("LoadMany returned ErrNotFound; it should leave such a key out of the batch"))
 	}
@@ -100,20 +141,22 @@ func (c *Cache[K, V]) loadGathered(ctx context.Context, key K, e *Entry) (value 
 		case <-ctx.Done():
 			return value, ctx.Err()
 		}
-		// One key may have spoilt the call for all, as text that the source
-		// refuses does. Each then tries alone.
+		// The batch may have been too large, or one key may have spoilt it for all, as
+		// text that the source refuses does. Each then tries alone.
 		if g.err == nil || len(g.keys) == 1 || errors.Is(g.err, context.DeadlineExceeded) {
 			batch, err = g.batch, g.err
 		}
 	}
 	if batch == nil && err == nil {
-		batch, err = c.loadMany(ctx, []K{key})
+		batch, err = c.loadMany(ctx, []K{key}, unbounded)
 	}
 	if err != nil {
 		return value, err
 	}
 	o := batch.of(key)
-	e.Tag(o.tags...)
+	e.mu.Lock()
+	e.tags, e.digest = o.tags, o.digest
+	e.mu.Unlock()
 	o.inner.passOn(ctx)
 	return o.value, o.err
 }
@@ -147,6 +190,6 @@ func (c *Cache[K, V]) runGathered(g *gathering[K, V]) {
 
 	ctx, cancel := context.WithTimeout(c.life, c.config.LoadTimeout)
 	defer cancel()
-	g.err = c.wrap(errGoexit) // unless it returns
-	g.batch, g.err = c.loadMany(ctx, slices.Collect(maps.Keys(g.keys)))
+	g.err = c.errGoexit // unless it returns
+	g.batch, g.err = c.loadMany(ctx, slices.Collect(maps.Keys(g.keys)), c.config.Domain.budget.batchBytes())
 }

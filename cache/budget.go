@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"math/rand/v2"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -45,32 +44,12 @@ func (b *budget) fits(bytes int64) bool {
 	return limit == 0 || b.bytes.Load()+bytes <= limit
 }
 
-// displace evicts one entry of the stores, unless p thinks less of the newcomer
-// than of those that it is shown.
-func displace(p *evictionPolicy, stores []evictable, newcomer uint64) bool {
-	entries := 0
-	for _, t := range stores {
-		entries += t.count()
+// batchBytes bounds memory that is on its way into a store.
+func (b *budget) batchBytes() int64 {
+	if limit := b.maxBytes.Load(); limit > 0 {
+		return min(limit/16+1, maxBatchBytes)
 	}
-	if entries == 0 {
-		return false
-	}
-	var sample [sampleSize]uint64
-	var owners [sampleSize]evictable
-	for i := range sample {
-		n := rand.N(entries)
-		for _, owners[i] = range stores {
-			if n -= owners[i].count(); n < 0 {
-				break
-			}
-		}
-		sample[i] = owners[i].randomHash()
-	}
-	i := slices.Index(sample[:], p.choose(newcomer, sample[:], entries))
-	if i >= 0 {
-		owners[i].evict(sample[i])
-	}
-	return i >= 0
+	return maxBatchBytes
 }
 
 // LimitMemory bounds the bytes that all the domain's caches hold together. Call
@@ -101,16 +80,34 @@ type Usage struct {
 	// Late reports whether a walk takes longer than the TTL, so that entries
 	// expire before they are renewed.
 	Late bool `json:"late"`
+	// Cold reports whether a preload has yet to end for the first time, or a flush
+	// has left less than half of what was preloaded.
+	Cold bool `json:"cold"`
+
+	// Verified and Stale are the sums of [Stats.Verified] and [Stats.MissedWrites].
+	Verified int64 `json:"verified"`
+	Stale    int64 `json:"stale"`
 }
 
 // Usage returns the domain's state. It takes no lock and visits no entry.
 func (d *Domain) Usage() Usage {
 	u := Usage{Bytes: d.budget.bytes.Load(), MaxBytes: d.budget.maxBytes.Load(), Entries: d.budget.entries.Load()}
+	u.Verified, u.Stale = d.verified.Load(), d.stale.Load()
+	var usual, missing int64
 	for _, w := range d.walkers.all() {
 		p := w.progress()
 		u.Preloading, u.Late = u.Preloading || p.filling.Load(), u.Late || p.late.Load()
 		u.Preloaded += p.held.Load()
 		u.LeftOut += p.leftOut.Load()
+		filled := p.filled.Load()
+		if filled == nil {
+			u.Cold = true
+			continue
+		}
+		if usual += *filled; p.filling.Load() {
+			missing += max(*filled-w.entries(), 0)
+		}
 	}
+	u.Cold = u.Cold || 2*missing > usual
 	return u
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"strings"
 	"testing"
+	"testing/synctest"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/measure"
@@ -37,6 +38,7 @@ func TestCachesShareTheirDomainsBytes(t *testing.T) {
 		within(t, d)
 		for range 20 {
 			readRange(t, hot, 0, 100)
+			synctest.Wait()
 			within(t, d)
 		}
 		if n := held(hot, 0, 100); n < 95 {

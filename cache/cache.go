@@ -26,15 +26,17 @@ var (
 // in their dynamic type, like int(1) and int64(1), are never confused but may
 // displace each other.
 type Cache[K comparable, V any] struct {
-	config   Config[K, V]
-	seed     maphash.Seed
-	scope    *scope
-	store    *store[K, V]  // nil when disabled
-	walker   *walker[K, V] // nil unless it preloads
-	gatherer gatherer[K, V]
-	suspects suspects
-	counters *counters
-	metrics  metric.Registration // nil without a MeterProvider
+	config    Config[K, V]
+	limits    limits
+	seed      maphash.Seed
+	scope     *scope
+	store     *store[K, V]  // nil when disabled
+	walker    *walker[K, V] // nil unless it preloads
+	gatherer  gatherer[K, V]
+	suspects  suspects
+	counters  *counters
+	errGoexit error
+	metrics   metric.Registration // nil without a MeterProvider
 
 	life      context.Context // ends at Close
 	stop      context.CancelFunc
@@ -63,12 +65,14 @@ func (c *Cache[K, V]) open(config Config[K, V]) (err error) {
 	if c.config, err = config.resolve(); err != nil {
 		return err
 	}
+	c.errGoexit = c.wrap(errors.New("loader called runtime.Goexit"))
+	c.limits = limits{c.config.Settings, config.Preload != nil && config.Preload.UntilInvalidated && config.TTL == 0}
 	c.scope = &scope{domain: config.Domain, keys: stamps{size: min(1<<bits.Len(uint(c.config.MaxEntries/4+63)), maxStampBuckets)}}
 	if config.LoadMany != nil {
 		c.config.Load, c.gatherer.running = c.loadGathered, make(chan struct{}, openBatches)
 	}
 	if !config.Disabled {
-		c.store = newStore[K, V](config.Domain.budget, &c.config.Settings)
+		c.store = newStore[K, V](config.Domain.budget, &c.limits)
 		c.flights = make(map[uint64]*flight[K, V])
 		if config.Preload != nil {
 			c.startWalker()
@@ -83,6 +87,14 @@ func (c *Cache[K, V]) open(config Config[K, V]) (err error) {
 
 // Name returns [Config.Name].
 func (c *Cache[K, V]) Name() string { return c.config.Name }
+
+// DependsOn says in words which changes drop an entry, for a cache of a table or a query.
+func (c *Cache[K, V]) DependsOn() string {
+	if c.config.DependsOn == nil {
+		return "the tags that its loader gives"
+	}
+	return c.config.DependsOn()
+}
 
 // Get returns the value of key, from memory if it may and from the loader if it
 // must. It blocks only for a load, and then only until ctx ends; a load that
@@ -102,6 +114,9 @@ func (c *Cache[K, V]) Get(ctx context.Context, key K) (V, error) {
 func (c *Cache[K, V]) Read(ctx context.Context, key K) (V, Receipt, error) {
 	hash := c.hash(key)
 	e, now := c.lookup(hash, key)
+	if e == nil && c.store != nil {
+		e, now = c.servable(c.store.newcomer(hash), key)
+	}
 	if e != nil {
 		c.hit(e, now)
 	} else {
@@ -140,12 +155,15 @@ func (c *Cache[K, V]) lookup(hash uint64, key K) (*entry[K, V], instant) {
 	if c.store == nil {
 		return nil, 0
 	}
-	e := c.store.index.find(hash)
+	return c.servable(c.store.index.find(hash), key)
+}
+
+func (c *Cache[K, V]) servable(e *entry[K, V], key K) (*entry[K, V], instant) {
 	if e == nil || e.key != key {
 		return nil, 0
 	}
 	now := c.config.Domain.now()
-	if now >= e.expires(&c.config.Settings) && !c.config.Domain.carriedAt(now) || !e.currentAt(now) {
+	if now >= e.expires(&c.limits) && !c.config.Domain.carriedAt(now) || !e.currentAt(now) {
 		return nil, 0
 	}
 	return e, now
@@ -156,7 +174,7 @@ func (c *Cache[K, V]) hit(e *entry[K, V], now instant) {
 	switch {
 	case e.err != nil:
 		c.counters.add(hitNegative)
-	case e.age(now) < c.config.SoftTTL, e.negative, e.walked.Load():
+	case e.age(now) < c.config.SoftTTL, e.negative, e.listed():
 		c.counters.add(hitFresh)
 	default:
 		c.counters.add(hitStale)

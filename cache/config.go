@@ -31,12 +31,12 @@ type Settings struct {
 	Disabled bool
 
 	// TTL is the hard limit on an entry's age, except under [Lease.Carry]. Zero
-	// means one minute.
+	// means one minute, and no limit for the entries of [Preload.UntilInvalidated].
 	TTL time.Duration
 
 	// SoftTTL is the age from which a hit starts a background refresh. It may
 	// not exceed TTL; equal to TTL, it turns refreshes off. Zero means half of TTL.
-	// Preloaded entries are renewed every two thirds of a TTL instead, hit or not.
+	// It does not apply to preloaded entries, which are renewed whether hit or not.
 	SoftTTL time.Duration
 
 	// NegativeTTL is how long [ErrNotFound] and values marked by [Entry.Empty]
@@ -50,6 +50,12 @@ type Settings struct {
 	// most 10,000,000. Zero means 10,000, or no limit in a domain that has
 	// [Domain.LimitMemory].
 	MaxEntries int
+}
+
+// limits are resolved settings.
+type limits struct {
+	Settings
+	lasting bool // listed entries do not expire
 }
 
 // resolve fills in the defaults and refuses settings that make no sense.
@@ -125,9 +131,12 @@ type Config[K comparable, V any] struct {
 	Size func(key K, value V) int
 
 	// Equal, if set, reports whether two loads of a key gave the same value. A
-	// renewal then keeps an unchanged entry, and counts and logs a change that
-	// no invalidation told of: see [Stats.MissedWrites].
+	// renewal then keeps an unchanged entry. A change that no invalidation told of
+	// is logged, counted in [Stats.MissedWrites], and invalidated on every replica.
 	Equal func(a, b V) bool
+
+	// DependsOn, if set, gives the words of [Cache.DependsOn].
+	DependsOn func() string
 
 	// Logger is told of failed refreshes and loaders' panics, in the loader's
 	// own words: the cache adds no key and no value. Nil means no logging.
@@ -169,9 +178,10 @@ func (c Config[K, V]) resolve() (Config[K, V], error) {
 // Entry lets a loader describe the entry it is loading. Its methods are safe
 // for concurrent use, and have no effect once the loader has returned.
 type Entry struct {
-	mu    sync.Mutex
-	tags  []string
-	empty bool
+	mu     sync.Mutex
+	tags   []string
+	empty  bool
+	digest uint16
 }
 
 // Tag adds tags that the loader has learnt, such as the groups of a user. They
@@ -191,8 +201,16 @@ func (e *Entry) Empty() {
 	e.empty = true
 }
 
-func (e *Entry) snapshot() (tags []string, empty bool) {
+// Digest is [Batch.Digest] for a single load.
+func (e *Entry) Digest(hash uint64) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
-	return e.tags, e.empty
+	e.digest = shortDigest(hash)
+}
+
+// outcomeOf joins what a loader returned to what it has said of its entry so far.
+func outcomeOf[V any](e *Entry, value V, err error, read *inner) outcome[V] {
+	e.mu.Lock()
+	defer e.mu.Unlock()
+	return outcome[V]{value: value, err: err, tags: e.tags, empty: e.empty, digest: e.digest, inner: read}
 }

@@ -36,7 +36,8 @@
 //
 // With [Config.LoadMany], misses that arrive together share one load. With
 // [Config.Preload] too, a cache holds a whole population before anyone asks, and
-// renews it in pages. A page is a load like any other, under the same rule.
+// renews it in pages. A page is a load like any other, under the same rule. With
+// [Preload.UntilInvalidated], entries are not renewed but verified, at a fixed rate.
 //
 // # Memory
 //

@@ -2,12 +2,9 @@ package cache
 
 import (
 	"hash/maphash"
-	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
-
-	"github.com/lockstep-cache/lockstep/internal/base/tags"
 )
 
 // A Domain is what a group of caches have in common: one space of tags, one
@@ -21,16 +18,20 @@ type Domain struct {
 	deadlines   deadlines
 	clock       atomic.Uint64
 	flushed     atomic.Uint64 // the stamp of the last Flush
-	tags        stamps
+	tags        tagStamps
+	rewinds     atomic.Uint64               // calls of Lease.Rewind
 	readThrough atomic.Pointer[readThrough] // nil if there are none
 	budget      *budget                     // a pointer, which keeps a Domain comparable
 
 	mu       sync.Mutex    // held by whoever ticks the clock or changes the lease
 	renewals atomic.Uint64 // of the lease
+	ticked   chan struct{} // closed by the next tick; nil unless somebody waits for that
 
 	walkers followers
 	turn    chan struct{} // holds a token while a walker is at the source
 	loads   atomic.Int32  // how many are running that are no walker's
+
+	verified, stale atomic.Int64 // for Usage
 }
 
 // NewDomain returns a domain that always holds its lease, for caches whose
@@ -45,7 +46,7 @@ func NewDomain() *Domain {
 // renewed. The lease belongs to whatever delivers the domain's invalidations.
 func NewLeasedDomain() (*Domain, *Lease) {
 	d := &Domain{
-		time: monotonic{origin: time.Now()}, seed: maphash.MakeSeed(), tags: stamps{size: maxStampBuckets},
+		time: monotonic{origin: time.Now()}, seed: maphash.MakeSeed(), tags: tagStamps{shared: stamps{size: maxStampBuckets}},
 		budget: new(budget), turn: make(chan struct{}, 1),
 	}
 	return d, &Lease{domain: d}
@@ -64,7 +65,8 @@ func (d *Domain) Invalidate(tags ...string) {
 	}
 	d.tick(func(stamp uint64) {
 		for _, tag := range tags {
-			d.tags.set(maphash.String(d.seed, tag), stamp)
+			hash, _ := d.hashTag(tag)
+			d.tags.set(hash, stamp)
 		}
 	})
 	for _, w := range d.walkers.all() {
@@ -95,21 +97,19 @@ func (d *Domain) tick(write func(stamp uint64)) {
 	stamp := d.clock.Load() + 1
 	write(stamp)
 	d.clock.Store(stamp)
+	if d.ticked != nil {
+		close(d.ticked)
+		d.ticked = nil
+	}
+}
+
+func (d *Domain) nextTick() <-chan struct{} {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.ticked == nil {
+		d.ticked = make(chan struct{})
+	}
+	return d.ticked
 }
 
 func (d *Domain) now() instant { return d.time.now() }
-
-// hashTags returns the hashes of the tags in all the lists and of their classes, each once.
-func (d *Domain) hashTags(lists ...[]string) []uint64 {
-	hashes := make([]uint64, 0, 32)
-	for _, list := range lists {
-		for _, tag := range list {
-			hashes = append(hashes, maphash.String(d.seed, tag))
-			if class := tags.Class(tag); class != "" {
-				hashes = append(hashes, maphash.String(d.seed, class))
-			}
-		}
-	}
-	slices.Sort(hashes)
-	return slices.Clone(slices.Compact(hashes))
-}

@@ -20,8 +20,9 @@ type entry[K comparable, V any] struct {
 	refreshDue atomic.Int64  // the instant from which a refresh may start; never while one runs
 	reports    atomic.Uint32 // see store.touch
 	bytes      uint32
-	walked     atomic.Bool // whether the walker renews it, so that hits need not
-	negative   bool        // whether it is "not found" or empty
+	listedIn   atomic.Uint32 // the last walk that listed its key, or zero if it is not the walker's to renew
+	digest     uint16        // of Batch.Digest, or zero. A wider one would cost most entries 16 bytes.
+	negative   bool          // whether it is "not found" or empty
 }
 
 // failed reports whether e holds an error that may not be kept.
@@ -31,23 +32,29 @@ func (e *entry[K, V]) age(now instant) time.Duration {
 	return time.Duration(now - instant(e.began.Load()))
 }
 
-func (e *entry[K, V]) expires(s *Settings) instant {
-	if e.negative {
-		return instant(e.began.Load()).add(s.NegativeTTL)
+func (e *entry[K, V]) listed() bool { return e.listedIn.Load() != 0 }
+
+func (e *entry[K, V]) expires(l *limits) instant {
+	switch {
+	case e.negative:
+		return instant(e.began.Load()).add(l.NegativeTTL)
+	case l.lasting && e.listed():
+		return never
 	}
-	return instant(e.began.Load()).add(s.TTL)
+	return instant(e.began.Load()).add(l.TTL)
 }
 
 // An outset is the state of a domain just before a load goes to the source.
 type outset struct {
 	began   instant
 	since   uint64 // the clock
-	inTouch bool   // the renewed lease was running, so the result may be kept
+	rewinds uint64
+	inTouch bool // the renewed lease was running, so the result may be kept
 }
 
 func (d *Domain) outset() outset {
 	now := d.now()
-	return outset{began: now, inTouch: d.inTouchAt(now), since: d.clock.Load()}
+	return outset{began: now, inTouch: d.inTouchAt(now), since: d.clock.Load(), rewinds: d.rewinds.Load()}
 }
 
 // settle ends a load that has read from the source. That read may have seen commits whose
@@ -55,25 +62,26 @@ func (d *Domain) outset() outset {
 // the new one. So the domain first catches up, and if it cannot, the result is not kept.
 func (d *Domain) settle(ctx context.Context, from outset) outset {
 	if from.inTouch && d.feed != nil {
-		from.inTouch = d.feed.CatchUp(ctx) == nil
+		from.inTouch = d.feed.CatchUp(ctx) == nil && d.rewinds.Load() == from.rewinds
 	}
 	return from
 }
 
 // An outcome is what a loader said of one key.
 type outcome[V any] struct {
-	value V
-	err   error
-	tags  []string
-	empty bool
-	inner *inner
+	value  V
+	err    error
+	tags   []string
+	empty  bool
+	digest uint16
+	inner  *inner
 }
 
 func (c *Cache[K, V]) newEntry(from outset, key K, hash uint64, keyTags []string, o outcome[V]) *entry[K, V] {
-	e := &entry[K, V]{key: key, err: o.err, negative: o.empty || errors.Is(o.err, ErrNotFound)}
+	e := &entry[K, V]{key: key, err: o.err, digest: o.digest, negative: o.empty || errors.Is(o.err, ErrNotFound)}
 	d := c.config.Domain
 	e.hash, e.tags, e.inner = hash, d.hashTags(keyTags, o.tags), o.inner
-	if from.inTouch && d.mayKeep(e.tags) {
+	if from.inTouch && d.mayKeep(e.tags) && !e.inner.lapsed() {
 		e.scope = c.scope
 	}
 	e.checked.Store(from.since)

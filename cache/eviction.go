@@ -24,18 +24,18 @@ const (
 // The verdict is ristretto's, but ristretto holds no entries. Its Get takes a
 // lock that all readers of a key share, its writes take effect some time later,
 // and it would double the memory of each entry. So it is told of hits, and for
-// each verdict is filled with a sample of the keys and offered one more. Until
+// each verdict is filled with a sample of the keys and offered the newcomers. Until
 // the first verdict it does not exist, and a cache that fits pays nothing for it.
-//
-// Only report is safe for concurrent use.
 type evictionPolicy struct {
 	mu        sync.RWMutex // keeps reports away from a change of policy
 	ristretto *ristretto.Cache[uint64, struct{}]
 	sized     int // for this many entries
 
-	offers int           // in this round
-	round  atomic.Uint32 // in steps of maxReports+1; zero while there is no policy
-	loser  uint64        // written by the policy's goroutine while choose waits for it
+	round atomic.Uint32 // in steps of maxReports+1; zero while there is no policy
+
+	choosing sync.Mutex
+	offers   int             // in this round
+	losers   map[uint64]bool // written by ristretto's goroutine while choose waits for it
 }
 
 // report tells of one use of a key.
@@ -46,40 +46,48 @@ func (p *evictionPolicy) report(hash uint64) {
 	}
 }
 
-// choose returns the least valuable of a newcomer and a sample of the entries
-// that are held. On a tie the newcomer stays.
-func (p *evictionPolicy) choose(newcomer uint64, sample []uint64, entries int) uint64 {
+// choose offers newcomers, in turn, the places of a sample of the entries that are held,
+// and returns the hashes of either kind that end up without one. On a tie the newcomer stays.
+func (p *evictionPolicy) choose(sample, newcomers []uint64, entries int) (losers map[uint64]bool) {
+	if len(sample) == 0 {
+		return nil
+	}
+	p.choosing.Lock()
+	defer p.choosing.Unlock()
 	if entries > 2*p.sized {
 		p.open(entries)
 	}
-	if p.offers++; p.offers >= entries {
+	if p.offers += len(newcomers); p.offers >= entries {
 		p.offers = 0
 		p.round.Add(maxReports + 1)
 	}
-	sample = slices.Compact(slices.Sorted(slices.Values(sample)))
+	all := slices.Concat(sample, newcomers)
+	p.losers = make(map[uint64]bool, len(newcomers))
 	p.ristretto.UpdateMaxCost(int64(len(sample)))
-	sample = append(sample, newcomer)
-	p.loser = newcomer
-	for _, hash := range sample {
+	for _, hash := range all {
 		p.ristretto.Set(hash, struct{}{}, 1)
 	}
 	p.ristretto.Wait()
-	for _, hash := range sample {
-		p.ristretto.Del(hash)
+	for _, hash := range all {
+		if !p.losers[hash] {
+			p.ristretto.Del(hash)
+		}
 	}
-	return p.loser
+	return p.losers
 }
 
 func (p *evictionPolicy) open(entries int) {
 	p.close()
 	p.mu.Lock()
 	defer p.mu.Unlock()
+	lose := func(item *ristretto.Item[struct{}]) { p.losers[item.Key] = true }
 	p.ristretto, _ = ristretto.NewCache(&ristretto.Config[uint64, struct{}]{ // It refuses only sizes of zero.
 		NumCounters:        countersPerEntry * int64(entries),
 		MaxCost:            sampleSize,
 		IgnoreInternalCost: true,
 		BufferItems:        64,
-		OnEvict:            func(item *ristretto.Item[struct{}]) { p.loser = item.Key },
+		OnEvict:            lose,
+		OnReject:           lose,
 	})
 	p.sized = entries
 	p.round.Add(maxReports + 1)

@@ -2,7 +2,6 @@ package cache
 
 import (
 	"context"
-	"hash/maphash"
 	"slices"
 	"sync/atomic"
 	"time"
@@ -22,10 +21,18 @@ type Feed interface {
 	CatchUp(ctx context.Context) error
 	// Renew returns once the lease has been renewed. Without a lease, loads wait for that.
 	Renew(ctx context.Context) error
+	// Repair invalidates, in every domain that follows the source, the tags of entries
+	// that were found stale.
+	Repair(ctx context.Context, tags []string) error
 }
 
 // SetFeed must be called before the domain has any cache.
 func (l *Lease) SetFeed(feed Feed) { l.domain.feed = feed }
+
+// Rewind says that the source may have lost changes which no invalidation has told of. A
+// load that is under way may have read those, so its result is not kept. Entries stay:
+// invalidate again the tags of whatever else the source may have lost.
+func (l *Lease) Rewind() { l.domain.rewinds.Add(1) }
 
 // ReadThrough names the classes whose changes may go unseen, in place of those that
 // were named before, or "*" for all tags. No result with such a tag is kept or current.
@@ -38,7 +45,8 @@ func (l *Lease) ReadThrough(classes []string) {
 	}
 	u := &readThrough{all: slices.Contains(classes, "*"), hashes: map[uint64]bool{}}
 	for _, class := range classes {
-		u.hashes[maphash.String(d.seed, class)] = true
+		hash, _ := d.hashTag(class)
+		u.hashes[hash] = true
 	}
 	d.readThrough.Store(u)
 }

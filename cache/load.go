@@ -23,8 +23,6 @@ const (
 	refreshPause = time.Second
 )
 
-var errGoexit = errors.New("loader called runtime.Goexit")
-
 // A flight is one call of the loader.
 type flight[K comparable, V any] struct {
 	key      K
@@ -65,7 +63,7 @@ func (c *Cache[K, V]) load(ctx context.Context, hash uint64, key K) (*entry[K, V
 // timeout does not, and a second one would double the wait in an outage.
 func (c *Cache[K, V]) passesOn(e *entry[K, V]) bool {
 	now := c.config.Domain.now()
-	return errors.Is(e.err, context.DeadlineExceeded) || now < e.expires(&c.config.Settings) && e.currentAt(now)
+	return errors.Is(e.err, context.DeadlineExceeded) || now < e.expires(&c.limits) && e.currentAt(now)
 }
 
 // await joins or starts a load of key and waits for it.
@@ -179,7 +177,7 @@ func (c *Cache[K, V]) run(parent context.Context, f *flight[K, V]) {
 	stopInterrupting := context.AfterFunc(ctx, interrupt)
 
 	var value V
-	err := c.wrap(errGoexit) // unless the loader returns
+	err := c.errGoexit // unless the loader returns
 	defer func() {
 		switch {
 		case !stopInterrupting() || ctx.Err() != nil:
@@ -216,11 +214,11 @@ func (c *Cache[K, V]) interruption(parent context.Context) error {
 func (c *Cache[K, V]) land(f *flight[K, V], from outset, value V, err error) {
 	f.once.Do(func() {
 		c.config.Domain.loads.Add(-1)
-		tags, empty := f.learnt.snapshot()
-		e := c.newEntry(from, f.key, f.hash, f.keyTags, outcome[V]{value, err, tags, empty, f.nest.close()})
+		o := outcomeOf(&f.learnt, value, err, f.nest.close())
+		e := c.newEntry(from, f.key, f.hash, f.keyTags, o)
 		keep := c.keepable(e)
 		if keep {
-			c.keep(e, true)
+			c.keep(e, true, f.keyTags, o.tags)
 		}
 
 		c.mu.Lock()

@@ -85,7 +85,7 @@ func (c *Cache[K, V]) loadChunk(parent context.Context, keys []K, take func(*ent
 	defer cancel()
 	defer context.AfterFunc(c.life, cancel)()
 	from := c.config.Domain.outset()
-	batch, err := c.loadMany(ctx, slices.Clone(keys))
+	batch, err := c.loadMany(ctx, slices.Clone(keys), unbounded)
 	if ctx.Err() != nil {
 		return c.interruption(parent)
 	} else if err != nil {
@@ -93,12 +93,13 @@ func (c *Cache[K, V]) loadChunk(parent context.Context, keys []K, take func(*ent
 	}
 	from = c.config.Domain.settle(ctx, from)
 	for _, key := range keys {
-		e := c.newEntry(from, key, c.hash(key), c.config.Tags(key), batch.of(key))
+		keyTags, o := c.config.Tags(key), batch.of(key)
+		e := c.newEntry(from, key, c.hash(key), keyTags, o)
 		if e.failed() {
 			return e.err
 		}
 		if c.keepable(e) {
-			c.keep(e, true)
+			c.keep(e, true, keyTags, o.tags)
 		}
 		take(e)
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/measure"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 
 	"github.com/lockstep-cache/lockstep/cache"
 )
@@ -34,6 +35,7 @@ func readRange(t *testing.T, c *cache.Cache[int, int], first, end int) {
 }
 
 func held(c *cache.Cache[int, int], first, end int) (n int) {
+	synctest.Wait() // for the entries that wait for room
 	for key := first; key < end; key++ {
 		if _, _, ok := c.Peek(context.Background(), key); ok {
 			n++
@@ -88,6 +90,7 @@ func TestFloodOfUnknownKeys(t *testing.T) {
 }
 
 func TestMemoryIsFlatAfterAMillionUnknownKeys(t *testing.T) {
+	program.Long(t)
 	const filled = 20_000
 	flood := 1_000_000
 	if raceDetector {

@@ -6,6 +6,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"go.opentelemetry.io/otel/trace"
 )
@@ -19,6 +20,7 @@ var loading atomic.Int32
 type nest struct {
 	mu     sync.Mutex
 	bases  map[*basis]struct{}
+	until  time.Time
 	closed bool
 }
 
@@ -53,36 +55,57 @@ func addToNest(ctx context.Context, b *basis) {
 	}
 }
 
-// close returns nil if the loader read nothing.
+// ValidUntil says that the result of the loader or view that ctx belongs to is right only
+// before a time, by the wall clock. From then on it is neither served nor current, even while
+// witnesses carry the lease. With a time that has passed, the result is not kept at all.
+func ValidUntil(ctx context.Context, t time.Time) {
+	if n, _ := ctx.Value(nestKey{}).(*nest); n != nil && !t.IsZero() {
+		n.mu.Lock()
+		defer n.mu.Unlock()
+		if n.until.IsZero() || t.Before(n.until) {
+			n.until = t.Round(0)
+		}
+	}
+}
+
+// close returns nil if the loader read nothing, and gave no time.
 func (n *nest) close() *inner {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	n.closed = true
-	if len(n.bases) == 0 {
+	if len(n.bases) == 0 && n.until.IsZero() {
 		return nil
 	}
-	return new(inner(slices.Collect(maps.Keys(n.bases))))
+	return &inner{slices.Collect(maps.Keys(n.bases)), n.until}
 }
 
-// inner is the entries of other caches that a result was made from.
-type inner []*basis
+// inner is what a result depends on beside its tags.
+type inner struct {
+	bases []*basis  // of the entries of other caches that it was made from
+	until time.Time // zero for no limit
+}
+
+func (in *inner) lapsed() bool {
+	return in != nil && !in.until.IsZero() && !time.Now().Before(in.until)
+}
 
 // passOn makes whoever ctx belongs to depend on the same entries.
 func (in *inner) passOn(ctx context.Context) {
 	if in != nil {
-		for _, b := range *in {
+		ValidUntil(ctx, in.until)
+		for _, b := range in.bases {
 			dependOn(ctx, b)
 		}
 	}
 }
 
-func (in inner) current() bool {
-	return !slices.ContainsFunc(in, func(b *basis) bool { return !Receipt{b}.Current() })
+func (in *inner) current() bool {
+	return !in.lapsed() && !slices.ContainsFunc(in.bases, func(b *basis) bool { return !Receipt{b}.Current() })
 }
 
 // invalidated leaves leases out, since they come back.
-func (in inner) invalidated() bool {
-	return slices.ContainsFunc(in, func(b *basis) bool { return b.scope == nil || b.invalidated() })
+func (in *inner) invalidated() bool {
+	return in.lapsed() || slices.ContainsFunc(in.bases, func(b *basis) bool { return b.scope == nil || b.invalidated() })
 }
 
 // isolated returns a context that ends with ctx, and has none of its values but the span.

@@ -24,6 +24,12 @@ type Preload[K comparable] struct {
 	// for every tag of the domain before the invalidation returns, so it must be
 	// quick.
 	KeyOf func(tag string) (key K, ok bool)
+
+	// UntilInvalidated lets listed entries live until an invalidation drops them,
+	// unless [Settings.TTL] is set. In place of renewing them all, the domain
+	// verifies about 200 a second, which needs [Config.Equal] or [Batch.Digest].
+	// Set it only if triggers log a tag for every change to the values.
+	UntilInvalidated bool
 }
 
 // maxWanted is the most keys that wait to be reloaded. Beyond it, a walk is cheaper.
@@ -34,11 +40,14 @@ type follower interface {
 	heard(tag string)
 	startOver()
 	progress() *progress
+	entries() int64
+	verifyCost() int64
 }
 
 type progress struct {
 	filling, late atomic.Bool
 	held, leftOut atomic.Int64
+	filled        atomic.Pointer[int64] // held, as of the last whole walk
 }
 
 // followers is a list that can be read without a lock.

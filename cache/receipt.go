@@ -54,7 +54,7 @@ func (b *basis) stamped() bool {
 	if clock == checked {
 		return false
 	}
-	if !b.scope.flushedAfter(checked) && !b.scope.keys.nearAfter(checked, b.hash) && !d.tags.nearAfter(checked, b.tags...) {
+	if !b.scope.flushedAfter(checked) && !b.scope.keys.nearAfter(checked, b.hash) && !d.tags.shared.nearAfter(checked, b.tags...) {
 		return false
 	}
 	if b.scope.stampedAfter(checked, b.hash, b.tags) {

@@ -33,6 +33,11 @@ type bulkConfig = cache.Config[int, int]
 
 func rowTag(key int) string { return "row:" + strconv.Itoa(key) }
 
+func keyOf(tag string) (int, bool) {
+	key, err := strconv.Atoi(strings.TrimPrefix(tag, "row:"))
+	return key, err == nil
+}
+
 func newSource(rows int) *source {
 	s := &source{rows: map[int]int{}}
 	for key := range rows {
@@ -129,10 +134,10 @@ func (s *source) preload(t *testing.T, config bulkConfig) *preloaded {
 	}
 	p := &preloaded{t: t, domain: config.Domain}
 	config.Logger = slog.New(slog.NewTextHandler(&p.logs, nil))
-	config.Preload = &cache.Preload[int]{List: s.list, KeyOf: func(tag string) (int, bool) {
-		key, err := strconv.Atoi(strings.TrimPrefix(tag, "row:"))
-		return key, err == nil
-	}}
+	if config.Preload == nil {
+		config.Preload = &cache.Preload[int]{KeyOf: keyOf}
+	}
+	config.Preload.List = s.list
 	p.Cache = open(t, s.batched(config))
 	synctest.Wait()
 	return p

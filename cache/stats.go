@@ -55,8 +55,12 @@ type Stats struct {
 	// PassThrough is [Settings.Disabled].
 	PassThrough bool `json:"pass_through"`
 
-	// MissedWrites counts the entries that a refresh found changed although no
-	// invalidation ever said so. Each was stale until then. It needs [Config.Equal].
+	// Verified counts the entries that were compared with a later load of their
+	// key. That needs [Config.Equal] or [Batch.Digest].
+	Verified uint64 `json:"verified"`
+
+	// MissedWrites counts those of them that had changed although no invalidation
+	// ever said so. Each was stale until then.
 	MissedWrites uint64 `json:"missed_writes"`
 }
 
@@ -73,6 +77,7 @@ func (c *Cache[K, V]) Stats() Stats {
 		RefreshFailure:         c.counters.total(refreshFailed),
 		RefreshSkippedInflight: c.counters.total(refreshSkipped),
 		RefreshDroppedEpoch:    c.counters.total(refreshDropped),
+		Verified:               c.counters.total(verified),
 		MissedWrites:           c.counters.total(writeMissed),
 		PassThrough:            c.store == nil,
 	}
@@ -94,6 +99,7 @@ const (
 	refreshFailed
 	refreshSkipped
 	refreshDropped
+	verified
 	writeMissed
 	eventCount
 )
@@ -106,7 +112,7 @@ type counters struct {
 
 type stripe struct {
 	counts [eventCount]atomic.Uint64
-	_      [56]byte // processors fetch cache lines in pairs
+	_      [48]byte // processors fetch cache lines in pairs
 }
 
 func newCounters() *counters {
@@ -143,6 +149,7 @@ var instruments = []struct {
 	{"refresh_skipped_inflight", "{refresh}", "Refreshes not started because of loads in flight.", false, func(s Stats) uint64 { return s.RefreshSkippedInflight }},
 	{"refresh_dropped_epoch", "{refresh}", "Refreshes overtaken by an invalidation or the end of the lease.", false, func(s Stats) uint64 { return s.RefreshDroppedEpoch }},
 	{"invalidations", "{entry}", "Entries dropped by invalidations.", false, func(s Stats) uint64 { return s.Invalidations }},
+	{"verified", "{entry}", "Entries compared with a later load.", false, func(s Stats) uint64 { return s.Verified }},
 	{"missed_writes", "{entry}", "Entries found changed without an invalidation.", false, func(s Stats) uint64 { return s.MissedWrites }},
 	{"entry_count", "{entry}", "Entries held.", true, func(s Stats) uint64 { return uint64(s.EntryCount) }},
 	{"pass_through", "", "1 if the cache is disabled, else 0.", true, func(s Stats) uint64 {

@@ -84,7 +84,7 @@ func TestCountersAsJSONAndMetrics(t *testing.T) {
 		must.Equal(t, "error", err, nil)
 		must.Equal(t, "JSON", string(encoded), `{"hits":7,"stale_hits":11,"misses":17,"negative_hits":6,`+
 			`"refresh_success":1,"refresh_failure":2,"refresh_skipped_inflight":4,"refresh_dropped_epoch":3,`+
-			`"invalidations":5,"entry_count":12,"pass_through":false,"missed_writes":0}`)
+			`"invalidations":5,"entry_count":12,"pass_through":false,"verified":0,"missed_writes":0}`)
 
 		if diff := cmp.Diff(map[string]int64{
 			"lockstep.cache.hits":                     7,
@@ -97,6 +97,7 @@ func TestCountersAsJSONAndMetrics(t *testing.T) {
 			"lockstep.cache.refresh_dropped_epoch":    3,
 			"lockstep.cache.invalidations":            5,
 			"lockstep.cache.entry_count":              12,
+			"lockstep.cache.verified":                 0,
 			"lockstep.cache.missed_writes":            0,
 			"lockstep.cache.pass_through":             0,
 		}, collect(t, reader, r.Name())); diff != "" {

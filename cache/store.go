@@ -7,9 +7,6 @@ import (
 )
 
 const (
-	// absentSlots is how many recent unknown keys a full store remembers.
-	absentSlots = 4096
-
 	// minEntryBytes is about what an entry takes before its key and value.
 	minEntryBytes = 150
 
@@ -21,22 +18,23 @@ const (
 // A store holds a cache's entries, within its own limit and its domain's budget. It does
 // not decide whether one may be served. A read touches only the index.
 type store[K comparable, V any] struct {
-	index    index[K, V]
-	budget   *budget
-	policy   evictionPolicy // for the limit on entries
-	settings *Settings
-	puts     atomic.Uint32
-	sweeper  sweeper[K, V]
+	index   index[K, V]
+	budget  *budget
+	policy  evictionPolicy // for the limit on entries
+	limits  *limits
+	entries atomic.Int64 // changes under the budget's lock
+	puts    atomic.Uint32
+	sweeper sweeper[K, V]
 
 	// The rest is under the budget's lock.
 	bytes       int64
 	invalidated uint64  // entries that had been invalidated when they left
 	nextDeath   instant // no entry needs sweeping earlier, unless the clock ticks
-	absent      [absentSlots]uint32
+	admission   admission[K, V]
 }
 
-func newStore[K comparable, V any](shared *budget, settings *Settings) *store[K, V] {
-	s := &store[K, V]{budget: shared, settings: settings, nextDeath: never}
+func newStore[K comparable, V any](shared *budget, limits *limits) *store[K, V] {
+	s := &store[K, V]{budget: shared, limits: limits, nextDeath: never}
 	s.index.clear()
 	shared.enter(s)
 	return s
@@ -70,8 +68,8 @@ func (s *store[K, V]) report(hash uint64) {
 }
 
 // put stores e, and reports whether it or a later load of its key is now held.
-// Only an entry that was asked for may displace others. It must not be called
-// beside or after close.
+// Only an entry that was asked for may displace others, which it does a moment
+// later. put must not be called beside or after close.
 func (s *store[K, V]) put(e *entry[K, V], asked bool) bool {
 	// Ristretto drops reports while its counting goroutine is behind. On one
 	// processor, a run of quick loads hands the processor from caller to loader
@@ -82,6 +80,15 @@ func (s *store[K, V]) put(e *entry[K, V], asked bool) bool {
 
 	s.budget.mu.Lock()
 	defer s.budget.mu.Unlock()
+	held := s.insert(e)
+	if !held && asked {
+		s.offer(e)
+	}
+	return held
+}
+
+// insert is put without displacing the entries of other keys.
+func (s *store[K, V]) insert(e *entry[K, V]) bool {
 	old := s.index.find(e.hash)
 	switch {
 	case old != nil && old.began.Load() > e.began.Load():
@@ -92,20 +99,22 @@ func (s *store[K, V]) put(e *entry[K, V], asked bool) bool {
 		if old != nil {
 			s.remove(old)
 		}
-		if !s.admit(e, asked) {
+		if s.full() || !s.budget.fits(int64(e.bytes)) {
 			return false
 		}
 	}
 	s.index.set(e)
 	s.account(e, 1)
-	s.nextDeath = min(s.nextDeath, e.expires(s.settings))
+	s.nextDeath = min(s.nextDeath, e.expires(s.limits))
 	if e.invalidated() { // so recently that a sweep may have gone by without it
 		s.nextDeath = 0
 	}
 	return true
 }
 
-// extend has old count its age from the start of e's load, if old is still held.
+func (s *store[K, V]) full() bool { return s.index.live >= s.limits.MaxEntries }
+
+// extend has old live as long as e would, if old is still held.
 func (s *store[K, V]) extend(old, e *entry[K, V]) bool {
 	s.budget.mu.Lock()
 	defer s.budget.mu.Unlock()
@@ -113,44 +122,25 @@ func (s *store[K, V]) extend(old, e *entry[K, V]) bool {
 		return false
 	}
 	old.began.Store(max(old.began.Load(), e.began.Load()))
+	old.listedIn.Store(e.listedIn.Load())
+	s.nextDeath = min(s.nextDeath, old.expires(s.limits))
 	return true
 }
 
-// admit finds room for e, if need be by evicting entries that are worth less.
-func (s *store[K, V]) admit(e *entry[K, V], asked bool) bool {
-	full := func() bool { return s.index.live >= s.settings.MaxEntries }
-	fits := func() bool { return s.budget.fits(int64(e.bytes)) }
-	// The first time an unknown key comes, it gets spare room only and is not
-	// counted. So a flood of them evicts nothing, does not wash out the sketch,
-	// and is the first to go when the room is wanted.
-	if !asked || e.negative && !s.seenAbsent(e.hash) || !s.budget.fits(int64(e.bytes)-s.budget.bytes.Load()) {
-		return !full() && fits()
+// drop removes e, if it is still held.
+func (s *store[K, V]) drop(e *entry[K, V]) {
+	s.budget.mu.Lock()
+	defer s.budget.mu.Unlock()
+	if s.index.find(e.hash) == e {
+		s.remove(e)
 	}
-	s.report(e.hash) // counts the miss
-	if full() && !displace(&s.policy, []evictable{s}, e.hash) {
-		return false
-	}
-	for !fits() {
-		if !displace(&s.budget.policy, s.budget.stores, e.hash) {
-			return false
-		}
-	}
-	return true
-}
-
-// seenAbsent notes an unknown key, and reports whether it had been noted lately.
-func (s *store[K, V]) seenAbsent(hash uint64) bool {
-	slot, high := &s.absent[hash%absentSlots], uint32(hash>>32)
-	seen := *slot == high
-	*slot = high
-	return seen
 }
 
 // spare estimates how many more entries fit without evicting any.
 func (s *store[K, V]) spare() int {
 	s.budget.mu.Lock()
 	defer s.budget.mu.Unlock()
-	n := int64(s.settings.MaxEntries - s.index.live)
+	n := int64(s.limits.MaxEntries - s.index.live)
 	if limit := s.budget.maxBytes.Load(); limit > 0 {
 		usual := max(s.bytes/int64(max(s.index.live, 1)), minEntryBytes)
 		n = min(n, (limit-s.budget.bytes.Load())/usual)
@@ -160,7 +150,12 @@ func (s *store[K, V]) spare() int {
 
 func (s *store[K, V]) count() int         { return s.index.live }
 func (s *store[K, V]) randomHash() uint64 { return s.index.random().hash }
-func (s *store[K, V]) evict(hash uint64)  { s.remove(s.index.find(hash)) }
+
+func (s *store[K, V]) evict(hash uint64) {
+	if e := s.index.find(hash); e != nil {
+		s.remove(e)
+	}
+}
 
 func (s *store[K, V]) remove(e *entry[K, V]) {
 	s.index.remove(e)
@@ -178,6 +173,7 @@ func (s *store[K, V]) retire(e *entry[K, V]) {
 func (s *store[K, V]) account(e *entry[K, V], sign int64) {
 	s.bytes += sign * int64(e.bytes)
 	s.budget.bytes.Add(sign * int64(e.bytes))
+	s.entries.Add(sign)
 	s.budget.entries.Add(sign)
 }
 
@@ -189,6 +185,7 @@ func (s *store[K, V]) census() (held int, invalidated uint64) {
 }
 
 func (s *store[K, V]) close() {
+	s.admission.running.Wait()
 	s.sweeper.mu.Lock()
 	defer s.sweeper.mu.Unlock()
 	s.sweeper.ahead = nil

@@ -55,12 +55,12 @@ func (c *Cache[K, V]) sweep() {
 		if e == nil {
 			continue
 		}
-		if e.invalidated() || horizon >= e.expires(s.settings) {
+		if e.invalidated() || horizon >= e.expires(s.limits) {
 			c.bury(e, horizon)
 		} else {
 			budget--
 		}
-		if expires := e.expires(s.settings); expires > horizon { // also if it was renewed just in time
+		if expires := e.expires(s.limits); expires > horizon { // also if it was renewed just in time
 			next = min(next, expires)
 		}
 	}
@@ -79,7 +79,7 @@ func (c *Cache[K, V]) bury(e *entry[K, V], horizon instant) {
 	s := c.store
 	s.budget.mu.Lock()
 	invalidated := e.invalidated()
-	dead := s.index.find(e.hash) == e && (invalidated || horizon >= e.expires(s.settings))
+	dead := s.index.find(e.hash) == e && (invalidated || horizon >= e.expires(s.limits))
 	if dead {
 		s.remove(e)
 	}

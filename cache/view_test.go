@@ -41,6 +41,8 @@ func (f *feed) Renew(ctx context.Context) error {
 	return nil
 }
 
+func (f *feed) Repair(context.Context, []string) error { return nil }
+
 // fed returns a cache of the source's version under each key, which is also its tag.
 func fed(t *testing.T) (*feed, *cache.Cache[string, int]) {
 	f := &feed{}

@@ -37,6 +37,8 @@ var errNoLease = errors.New("the domain holds no lease")
 type walker[K comparable, V any] struct {
 	*Cache[K, V]
 	inbox[K]
+	verifier
+	walks    uint32 // how many have begun
 	pageSize int
 	busy     time.Duration // spent at the source since the last pause
 
@@ -65,8 +67,12 @@ func (w *walker[K, V]) heard(tag string) {
 		if key, ok := keyOf(tag); ok {
 			w.want(key)
 		}
+	} else if _, concerned := w.classes.Load(tags.Class(tag)); concerned {
+		w.mayHaveGrown.Store(true)
 	}
 }
+
+func (w *walker[K, V]) entries() int64 { return w.store.entries.Load() }
 
 // noteClasses takes the tags of one entry as a sample of all. A class that the sample
 // lacks starts no walk, and sweeps bring back what it drops.
@@ -83,7 +89,8 @@ func (w *walker[K, V]) noteClasses(lists ...[]string) {
 func (w *walker[K, V]) now() instant { return w.config.Domain.now() }
 
 // run begins a walk every two thirds of a TTL, which leaves a third for a walk
-// that is slower than the one before.
+// that is slower than the one before. If entries do not expire, a walk loads only
+// those that are missing, and the time between walks goes to verifying.
 func (w *walker[K, V]) run() {
 	for w.life.Err() == nil {
 		began, period := w.now(), w.config.TTL/3*2
@@ -94,8 +101,12 @@ func (w *walker[K, V]) run() {
 			// filled together should not renew together.
 			period = w.config.TTL/2 - rand.N(w.config.TTL/4+1)
 		}
-		if w.walk() {
-			w.filled()
+		if !w.walk() {
+			continue
+		}
+		if w.filled(); w.limits.lasting {
+			w.verify()
+		} else {
 			w.pause(began.add(max(period, minRetry)))
 		}
 	}
@@ -105,13 +116,16 @@ func (w *walker[K, V]) run() {
 // by a flush or by Close.
 func (w *walker[K, V]) walk() bool {
 	var (
-		after           *K
-		sum             tally
-		began, unbroken = w.now(), w.now()
-		retry           = wait.Backoff{Min: minRetry, Max: maxRetry}
+		after    *K
+		sum      tally
+		unbroken = w.now()
+		retry    = wait.Backoff{Min: minRetry, Max: maxRetry}
 	)
+	w.walks++
+	w.mayHaveGrown.Store(false)
 	for {
-		keys, t, err := w.page(after)
+		limit := w.pageSize
+		keys, t, err := w.page(after, limit)
 		if err != nil {
 			delay := minRetry
 			if w.setBack(err) {
@@ -124,23 +138,23 @@ func (w *walker[K, V]) walk() bool {
 			continue
 		}
 		sum.add(t)
-		last := len(keys) < w.pageSize
+		last := len(keys) < limit
 		w.publish(sum, time.Duration(w.now()-unbroken), last)
 		if last {
-			w.releaseUnlisted(began)
+			w.releaseUnlisted()
 			return true
 		}
 		retry.Reset()
-		after, w.pageSize = &keys[len(keys)-1], min(w.pageSize+w.pageSize/4, maxBatch)
+		after = &keys[len(keys)-1]
 		if !w.pause(w.now().add(w.rest(t))) {
 			return false
 		}
 	}
 }
 
-func (w *walker[K, V]) page(after *K) (keys []K, t tally, err error) {
+func (w *walker[K, V]) page(after *K, limit int) (keys []K, t tally, err error) {
 	err = w.call(func(ctx context.Context) (err error) {
-		keys, err = w.config.Preload.List(ctx, after, w.pageSize)
+		keys, err = w.config.Preload.List(ctx, after, limit)
 		return err
 	})
 	if err != nil {
@@ -149,8 +163,27 @@ func (w *walker[K, V]) page(after *K) (keys []K, t tally, err error) {
 	if after != nil && slices.Contains(keys, *after) {
 		return nil, t, errors.New("Preload.List returned the key that it was to start after")
 	}
-	t, err = w.fetch(keys, true)
+	wanted, held := keys, 0
+	if w.limits.lasting {
+		wanted, held = w.adopt(keys)
+	}
+	t, err = w.fetch(wanted, w.walks)
+	t.held += held
 	return keys, t, err
+}
+
+// adopt notes that the keys are listed, and returns those that are not in memory and
+// how many have a value there.
+func (w *walker[K, V]) adopt(keys []K) (missing []K, held int) {
+	for _, key := range keys {
+		if e, _ := w.lookup(w.hash(key), key); e == nil {
+			missing = append(missing, key)
+		} else if !e.negative {
+			e.listedIn.Store(w.walks)
+			held++
+		}
+	}
+	return missing, held
 }
 
 // rest is how long to leave the source alone after a page. Renewing takes a
@@ -176,7 +209,7 @@ func (w *walker[K, V]) setBack(err error) bool {
 	}
 	w.counters.add(refreshFailed)
 	w.config.Logger.Warn("cache preload failed and will be tried again", "error", err)
-	w.pageSize = max(w.pageSize/2, minPage)
+	w.pageSize = max(w.pageSize/2, min(w.pageSize, minPage))
 	return true
 }
 
@@ -186,12 +219,15 @@ func (w *walker[K, V]) publish(sum tally, took time.Duration, last bool) {
 	if last || p.filling.Load() {
 		p.held.Store(int64(sum.held))
 	}
+	if last {
+		p.filled.Store(new(int64(sum.held)))
+	}
 	if last || int64(sum.leftOut) > p.leftOut.Load() {
 		if p.leftOut.Swap(int64(sum.leftOut)) == 0 && sum.leftOut > 0 {
 			log.Warn("the cache does not fit in its memory or its limit on entries; the keys left out are loaded on demand")
 		}
 	}
-	if late := took > w.config.TTL; (last || late) && !p.late.Swap(late) && late {
+	if late := took > w.config.TTL && !w.limits.lasting; (last || late) && !p.late.Swap(late) && late {
 		log.Warn("renewing the cache takes longer than its TTL, so entries expire first; raise the TTL (ttl_seconds)", "ttl", w.config.TTL)
 	}
 	if last && sum.failure != nil {
@@ -202,18 +238,14 @@ func (w *walker[K, V]) publish(sum tally, took time.Duration, last bool) {
 // releaseUnlisted loads once more the entries that the list no longer has. One
 // that was deleted behind the triggers' backs is found out; the others age like
 // any entry from now on.
-func (w *walker[K, V]) releaseUnlisted(walkBegan instant) {
+func (w *walker[K, V]) releaseUnlisted() {
 	var unlisted []K
 	for e := range w.store.index.all() {
-		if instant(e.began.Load()) < walkBegan && e.walked.Swap(false) {
+		if e.listed() && e.listedIn.Load() != w.walks {
 			unlisted = append(unlisted, e.key)
 		}
 	}
-	for keys := range slices.Chunk(unlisted, w.pageSize) {
-		if _, err := w.fetch(keys, false); err != nil {
-			return // A hit will refresh them, or the TTL end them.
-		}
-	}
+	_, _ = w.fetch(unlisted, 0) // What fails is left to the next walk, or to the TTL.
 }
 
 // pause waits until a time, and meanwhile reloads what is wanted. It reports
@@ -225,7 +257,7 @@ func (w *walker[K, V]) pause(until instant) bool {
 		due := false
 		select {
 		case <-w.wake:
-			w.sleep(min(reloadDelay, time.Duration(until-w.now())))
+			wait.For(w.life, min(reloadDelay, time.Duration(until-w.now())))
 		case <-timer.C:
 			due = true
 		case <-w.life.Done():
@@ -241,32 +273,19 @@ func (w *walker[K, V]) pause(until instant) bool {
 	}
 }
 
-func (w *walker[K, V]) sleep(d time.Duration) {
-	select {
-	case <-time.After(d):
-	case <-w.life.Done():
-	}
-}
-
 // reload loads those of the keys that no caller has loaded meanwhile. What
 // fails is left to the next walk.
 func (w *walker[K, V]) reload(wanted []K) {
 	busy := w.busy
 	defer func() { w.busy = busy }()
-	wanted = slices.DeleteFunc(wanted, func(key K) bool {
-		e, _ := w.lookup(w.hash(key), key)
-		return e != nil
-	})
-	for keys := range slices.Chunk(wanted, w.pageSize) {
-		_, err := w.fetch(keys, true)
-		if errors.Is(err, errNoLease) { // The tags of a catch-up come just before the lease does.
-			for _, key := range keys {
-				w.want(key)
-			}
-			w.sleep(minRetry)
-		} else if err != nil {
-			w.setBack(err)
-			return
+	wanted, _ = w.adopt(wanted)
+	if _, err := w.fetch(wanted, w.walks); errors.Is(err, errNoLease) { // The tags of a catch-up come just before the lease does.
+		for _, key := range wanted {
+			w.want(key)
 		}
+		wait.For(w.life, minRetry)
+	} else if err != nil {
+		w.setBack(err)
+		w.reloadFailed = true
 	}
 }

@@ -23,7 +23,7 @@ x-settings: &settings
   LOCKSTEP_AUTH_CACHE_FANOUT_GRACE_SECONDS: ${LOCKSTEP_GRACE_SECONDS:-300}
   # Long enough for HAProxy to see two failed checks.
   LOCKSTEP_SHUTDOWN_DELAY_SECONDS: "2"
-  # The replicas publish no port, and HAProxy overwrites the forwarding headers.
+  # The replicas publish no port, and HAProxy passes on no client's own X-Forwarded-For.
   LOCKSTEP_TRUSTED_PROXIES: 10.0.0.0/8,172.16.0.0/12,192.168.0.0/16
 
 services:

@@ -335,6 +335,17 @@ tests:
         eval_time: 40m
         exp_samples:
           - {labels: '{alertname="LockstepFrequentFlushes"}', value: 1}
+  - name: verifying finds a stale entry
+    interval: 1m
+    input_series:
+      - {series: 'lockstep_cache_missed_writes_total{instance="a", cache="credential"}', values: 0+0x20 1+0x80}
+    promql_expr_test:
+      - {expr: *firing, eval_time: 20m, exp_samples: []}
+      - expr: *firing
+        eval_time: 25m
+        exp_samples:
+          - {labels: '{alertname="LockstepStaleEntries"}', value: 1}
+      - {expr: *firing, eval_time: 90m, exp_samples: []}
   - name: the users stop fitting in memory
     interval: 1m
     input_series:

@@ -126,6 +126,12 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} keeps emptying its caches ({{ $labels.cause }})"
           description: Each flush sends a burst of queries to Postgres.
+      - alert: LockstepStaleEntries
+        expr: sum by (instance, cache) (increase(lockstep_cache_missed_writes_total[1h])) > 0
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} found stale entries in {{ $labels.cache }}"
+          description: They have been repaired on every replica. Find the write that bypassed the triggers.
       - alert: LockstepCannotStayWarm
         expr: lockstep_cache_preload_left_out > 0 or lockstep_cache_preload_late > 0
         for: 15m

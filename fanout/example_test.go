@@ -13,32 +13,35 @@ import (
 	"github.com/lockstep-cache/lockstep/migrations"
 )
 
-// A cache over a table of your own, which stays right on every replica whoever
-// writes to the table. DATABASE_URL names an empty database.
+// A cache of a join over tables of your own, which stays right on every replica
+// whoever writes to them. DATABASE_URL names an empty database.
 func Example() {
 	ctx := context.Background()
 	pool := try(pgxpool.New(ctx, os.Getenv("DATABASE_URL")))
 	defer pool.Close()
-	try(pool.Exec(ctx, `CREATE TABLE prices (sku text PRIMARY KEY, cents int); INSERT INTO prices VALUES ('tea', 300)`))
+	try(pool.Exec(ctx, `
+		CREATE TABLE plans (id text PRIMARY KEY, quota int); INSERT INTO plans VALUES ('free', 300), ('paid', 400);
+		CREATE TABLE tenants (id text PRIMARY KEY, plan text); INSERT INTO tenants VALUES ('acme', 'free')`))
 
 	check(migrations.Coherence(ctx, pool))
 	node := try(fanout.Start(ctx, pool, fanout.Config{}))
 	defer node.Close()
-	prices := try(fanout.CacheTable(ctx, node, fanout.Table[string, int]{
-		Name: "prices", Key: []string{"sku"}, Columns: []string{"cents"}, Scan: pgx.RowTo[int],
+	quotas := try(fanout.CacheQueryRow(ctx, node, fanout.Query[string, int]{
+		SQL:  `SELECT p.quota FROM tenants t JOIN plans p ON p.id = t.plan WHERE t.id = $1`,
+		Scan: pgx.RowTo[int],
 	}))
-	fmt.Println(try(prices.Get(ctx, "tea")))
+	fmt.Println(try(quotas.Get(ctx, "acme")))
 
 	check(node.Transact(ctx, func(tx pgx.Tx) error {
-		_, err := tx.Exec(ctx, `UPDATE prices SET cents = 350 WHERE sku = 'tea'`)
+		_, err := tx.Exec(ctx, `UPDATE plans SET quota = 350 WHERE id = 'free'`)
 		return err
 	}))
-	fmt.Println(try(prices.Get(ctx, "tea"))) // From here on, no replica answers 300.
+	fmt.Println(try(quotas.Get(ctx, "acme"))) // From here on, no replica answers 300.
 
 	// Any client can do the same in SQL.
-	try(pool.Exec(ctx, `UPDATE prices SET cents = 400 WHERE sku = 'tea'`))
+	try(pool.Exec(ctx, `UPDATE tenants SET plan = 'paid' WHERE id = 'acme'`))
 	try(pool.Exec(ctx, `CALL lockstep.confirm()`))
-	fmt.Println(try(prices.Get(ctx, "tea")))
+	fmt.Println(try(quotas.Get(ctx, "acme")))
 }
 
 func try[T any](v T, err error) T {

@@ -2,6 +2,7 @@ package fanout
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -37,8 +38,13 @@ func (s *syncLoop) applyLog(ctx context.Context) error {
 		s.coalescer.SawChanges(began, time.Now().Add(-batch.Age))
 	}
 	if s.cfg.Journal != nil && hasChanges(batch) {
-		if err := s.cfg.Journal.Follow(ctx, s.conn, batch); err != nil {
+		if err := s.followJournal(ctx, batch); err != nil {
 			return fmt.Errorf("read the journal: %w", err)
+		}
+	}
+	if batch.Flush == backstop.CauseClass && s.cursor.Epoch != "" {
+		if err := s.countClassFlushes(ctx, batch.Tags); err != nil {
+			return fmt.Errorf("name the flushed tables: %w", err)
 		}
 	}
 	s.apply(batch)
@@ -48,6 +54,17 @@ func (s *syncLoop) applyLog(ctx context.Context) error {
 		s.nextRead = time.Now().Add(pollEvery)
 	}
 	return nil
+}
+
+func (s *syncLoop) followJournal(ctx context.Context, batch backstop.Batch) error {
+	err := s.cfg.Journal.Follow(ctx, s.conn, batch)
+	if !errors.Is(err, ErrRestored) {
+		return err
+	}
+	if err := s.conn.Exec(ctx, `DELETE FROM lockstep.epoch WHERE token = $1`, s.joined); err != nil {
+		return err
+	}
+	return fmt.Errorf("%w, so %w", ErrRestored, confirm.ErrEpochChanged)
 }
 
 func hasChanges(batch backstop.Batch) bool { return batch.Flush != "" || len(batch.Tags) > 0 }
@@ -81,6 +98,12 @@ func (s *syncLoop) read(ctx context.Context) (backstop.Batch, error) {
 		since = backstop.Cursor{}
 	}
 	batch, err := backstop.Read(ctx, s.conn, since, s.limit)
+	if batch.Flush == backstop.CauseBacklog {
+		read := batch.Transactions
+		if batch, err = backstop.Summarize(ctx, s.conn, since, s.limit); batch.Cursor.Epoch == since.Epoch {
+			batch.Transactions = append(read, batch.Transactions...)
+		}
+	}
 	if err != nil {
 		s.limit /= 4
 		return batch, err
@@ -92,11 +115,17 @@ func (s *syncLoop) read(ctx context.Context) (backstop.Batch, error) {
 	return batch, nil
 }
 
+func (s *syncLoop) invalidate(tags []string) {
+	s.flushClock.note(tags...)
+	s.domain.Invalidate(tags...)
+	s.subscribers.notify(tags...)
+}
+
 func (s *syncLoop) apply(batch backstop.Batch) {
 	began, starting := time.Now(), s.cursor.Epoch == ""
 	flush := batch.Flush != "" && batch.Flush != backstop.CauseClass
 	s.cursor = batch.Cursor
-	s.recent.add(batch.Transactions, s.beats)
+	s.recent.add(batch, s.beats)
 	switch {
 	case starting: // nobody has the domain yet
 	case flush:
@@ -105,12 +134,14 @@ func (s *syncLoop) apply(batch backstop.Batch) {
 			// starts after the flush must not read from there.
 			s.pool.Reset()
 		}
+		s.checkpoints = checkpoints{}
+		s.flushClock.note(backstop.Everything)
 		s.domain.Flush()
 		s.subscribers.notify(backstop.Everything)
 		s.cfg.Logger.Info("flushed every cache", "cause", batch.Flush, "epoch", batch.Cursor.Epoch)
 	case len(batch.Tags) > 0:
-		s.domain.Invalidate(batch.Tags...)
-		s.subscribers.notify(batch.Tags...)
+		s.checkpoints.invalidated(batch.Tags)
+		s.invalidate(batch.Tags)
 	}
 	// Whatever changes which watches are lost also logs their classes, so those have just been dropped.
 	s.lease.ReadThrough(batch.ReadThrough)
@@ -128,8 +159,6 @@ func (s *syncLoop) apply(batch backstop.Batch) {
 		st.epoch = batch.Cursor.Epoch
 		if changed && flush {
 			*st.health.Flushes.byCause()[batch.Flush]++
-		} else if batch.Flush == backstop.CauseClass {
-			st.health.ClassFlushes++
 		}
 		if propagation > 0 {
 			st.health.Propagation = propagation

@@ -3,6 +3,7 @@ package fanout
 import (
 	"context"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -21,13 +22,17 @@ import (
 type Journal interface {
 	// Follow is called with each batch that has changes or a flush, before the node applies
 	// and acknowledges it. So a confirmed change has been offered to every replica that
-	// goes on serving. The first batch of each epoch is a flush.
+	// goes on serving. It returns [ErrRestored] if it finds that changes have been lost.
 	Follow(ctx context.Context, db backstop.DB, batch backstop.Batch) error
 	// Replay is called when the node has met a new epoch, before it serves from that. It
 	// writes again what the journal remembers and the database lacks. Other replicas do the
 	// same at the same time, and the node waits up to one lease for those that have yet to.
 	Replay(ctx context.Context, db backstop.DB) error
 }
+
+// ErrRestored is for a [Journal] that finds its own tables restored without the rest of the
+// database. The node then ends the epoch, so that every replica replays its journal.
+var ErrRestored = errors.New("the journal's tables have been restored")
 
 // A LostChange is a transaction that a replica had applied, and that a crash, a failover
 // or a restore then took back.
@@ -61,8 +66,12 @@ func (r *recentChanges) forget(lost []uint64) {
 	})
 }
 
-func (r *recentChanges) add(applied []backstop.Transaction, beat int64) {
-	for _, t := range applied[max(len(applied)-maxRecent, 0):] {
+// add leaves out the flushes that only told of a lost watch, as a restore causes when it begins.
+func (r *recentChanges) add(applied backstop.Batch, beat int64) {
+	for _, t := range applied.Transactions[max(len(applied.Transactions)-maxRecent, 0):] {
+		if !slices.ContainsFunc(t.Tags, func(tag string) bool { return !slices.Contains(applied.ReadThrough, tag) }) {
+			continue
+		}
 		*r = append(*r, recentChange{t.XID, LostChange{t.LoggedAt, slices.Clone(t.Tags[:min(len(t.Tags), maxRecentTags)])}, beat})
 	}
 	if len(*r) > maxRecent+maxRecent/4 {
@@ -73,8 +82,9 @@ func (r *recentChanges) add(applied []backstop.Transaction, beat int64) {
 // join gives the node a row in the roster. In a new epoch it also:
 //
 //  1. records the changes that the node had applied and this history lacks;
-//  2. has the journal write again what must not be lost;
-//  3. waits for the other replicas to do the same, since they may remember more.
+//  2. drops from its caches what this history cannot vouch for;
+//  3. has the journal write again what must not be lost;
+//  4. waits for the other replicas to do the same, since they may remember more.
 //
 // Until all of that is done the node stays in its old epoch, and no load of the node's is
 // answered from the new one.
@@ -107,6 +117,9 @@ func (s *syncLoop) join(ctx context.Context) error {
 		s.recent.forget(lost) // The rest may yet be lost, as when a restore follows a restart.
 		s.durable = 0
 	}
+	if err := s.resume(ctx, epoch); err != nil {
+		return fmt.Errorf("find what has survived: %w", err)
+	}
 	if s.cfg.Journal != nil {
 		if err := s.replay(ctx, epoch); err != nil {
 			return fmt.Errorf("replay the journal: %w", err)
@@ -132,7 +145,7 @@ func (s *syncLoop) recordLostChanges(ctx context.Context) ([]uint64, error) {
 	return lost, err
 }
 
-// replay is steps 2 and 3. The beat makes the replay durable, and tells the others of it.
+// replay is steps 3 and 4. The beat makes the replay durable, and tells the others of it.
 func (s *syncLoop) replay(ctx context.Context, epoch string) error {
 	if err := s.cfg.Journal.Replay(ctx, s.conn); err != nil {
 		return err

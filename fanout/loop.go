@@ -5,8 +5,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/jackc/pgx/v5/pgxpool"
-
 	"github.com/lockstep-cache/lockstep/backstop"
 	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/fanout/internal/confirm"
@@ -33,7 +31,8 @@ type syncLoop struct {
 	dialer   session.Dialer
 
 	// What the loop acts on. Other goroutines use these too.
-	pool        *pgxpool.Pool
+	pool        *session.Reserve
+	flushClock  *flushClock
 	domain      *cache.Domain
 	lease       *cache.Lease
 	client      *witness.Client
@@ -61,6 +60,9 @@ type syncLoop struct {
 	limit   int             // of the next read, in rows
 	unacked bool            // the roster row lacks something that has been applied
 	recent  recentChanges
+
+	checkpoints checkpoints
+	platform    string // as lockstep.survivors last described it
 
 	nextHeartbeat, nextRead time.Time
 }

@@ -26,8 +26,9 @@ const (
 
 // A Node is one replica's membership of the fleet. It is safe for concurrent use.
 type Node struct {
-	cfg  Config
-	pool *pgxpool.Pool
+	cfg   Config
+	pool  *pgxpool.Pool
+	loads *session.Reserve
 
 	domain        *cache.Domain
 	client        *witness.Client
@@ -35,6 +36,7 @@ type Node struct {
 	confirmations *confirm.Queue
 	feed          feed
 	subscribers   *subscribers
+	flushClock    *flushClock
 	telemetry     *telemetry
 	state         *state
 	loop          *syncLoop
@@ -113,7 +115,7 @@ func assemble(pool *pgxpool.Pool, cfg Config, stopped <-chan struct{}) (n *Node,
 	instance := rand.Int64()
 	domain, lease := cache.NewLeasedDomain()
 	n = &Node{
-		cfg: cfg, pool: pool, domain: domain, stopped: stopped, subscribers: new(subscribers),
+		cfg: cfg, pool: pool, domain: domain, stopped: stopped, subscribers: new(subscribers), flushClock: &flushClock{classes: map[string]uint64{}},
 		confirmations: &confirm.Queue{Joined: wait.NewSignal()},
 		server:        witness.NewServer(cfg.Witnesses.URLs, witnesslist.Canonical(cfg.Address)),
 	}
@@ -122,14 +124,20 @@ func assemble(pool *pgxpool.Pool, cfg Config, stopped <-chan struct{}) (n *Node,
 		Transport: cfg.Witnesses.Transport, Local: n.server, Carry: lease.Carry, Logger: cfg.Logger,
 	})
 	n.state = &state{cfg: cfg, domain: domain, client: n.client, watchLost: wait.NewSignal(), health: Health{Listener: ListenerConnecting}}
-	n.feed = feed{catchUps: newRequests(stopped), renewals: newRequests(stopped), state: n.state}
+	n.feed = feed{
+		repairer: &repairer{pool: pool, log: cfg.Logger, flushed: map[string]time.Time{}},
+		catchUps: newRequests(stopped), renewals: newRequests(stopped), state: n.state,
+	}
 	lease.SetFeed(n.feed)
 	if n.telemetry, err = newTelemetry(cfg, n.state.status); err != nil {
 		return nil, err
 	}
+	if n.loads, err = session.NewReserve(pool); err != nil {
+		return nil, err
+	}
 	n.loop = &syncLoop{
 		cfg: cfg, instance: instance, dialer: session.Dialer{Config: pool.Config(), Name: "lockstep-sync", Timeout: cfg.queryTimeout()},
-		pool: pool, domain: domain, lease: lease, client: n.client, server: n.server,
+		pool: n.loads, flushClock: n.flushClock, domain: domain, lease: lease, client: n.client, server: n.server,
 		subscribers: n.subscribers, state: n.state, telemetry: n.telemetry,
 		notified: wait.NewSignal(), catchUps: n.feed.catchUps, renewals: n.feed.renewals, notifications: newRequests(stopped),
 		tracker: confirm.Tracker{Queue: n.confirmations}, limit: maxBacklog,
@@ -141,7 +149,7 @@ func assemble(pool *pgxpool.Pool, cfg Config, stopped <-chan struct{}) (n *Node,
 func (n *Node) Domain() *cache.Domain { return n.domain }
 
 // Close gives up the lease and tells the roster, so that no Confirm waits for this
-// replica. It closes the caches made by [CacheTable]; others in its domain go on
+// replica. It closes the caches of tables and queries; others in its domain go on
 // working, but load on every read. An error means that the roster was not told, and
 // writers may wait out the lease once. Close leaves the pool open, and may be
 // called again.
@@ -185,6 +193,7 @@ func (n *Node) leave() error {
 	})
 	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
+	defer n.loads.Close(ctx)
 	return errors.Join(n.loop.depart(ctx), n.telemetry.close())
 }
 

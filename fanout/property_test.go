@@ -16,6 +16,7 @@ import (
 	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 // The tables of a layout are a, b, c and d, of which some stand below others.
@@ -109,6 +110,7 @@ func (s *site) wantTable(t *rapid.T, c *cache.Cache[int, string], table string) 
 
 // Whatever is done to whichever table, after a confirmation the cache is the table.
 func TestCacheIsTheTableAfterEveryConfirmation(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	s := siteAt(t, pgtest.Start(t, pgtest.Setting("max_prepared_transactions", "1")).Database(t))
 	writer, owner := s.start(), s.pool.Config().ConnConfig.User
@@ -146,6 +148,7 @@ func TestCacheIsTheTableAfterEveryConfirmation(t *testing.T) {
 
 // The same for writes that arrive by a subscription.
 func TestCacheIsTheSubscribedTableAfterEveryConfirmation(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	server := pgtest.Start(t, pgtest.Setting("wal_level", "logical"))
 	s, publisher := siteAt(t, server.Database(t)), server.Database(t)
@@ -205,9 +208,9 @@ func read(s *site, c *cache.Cache[int, string], key int) string {
 	return value
 }
 
-// stored is what the cache must say. It refuses to answer under a policy.
+// stored is what the cache must say. It refuses to answer under row security.
 func (s *site) stored(table string, key int) string {
-	if pgtest.Value[bool](s, s.pool, `SELECT EXISTS (SELECT FROM pg_policy WHERE polrelid = to_regclass($1) AND row_security_active(polrelid))`, table) {
+	if pgtest.Value[bool](s, s.pool, `SELECT row_security_active(to_regclass($1)) IS TRUE`, table) {
 		return unreadable
 	}
 	rows, _ := s.pool.Query(s.Context(), `SELECT value FROM `+table+` WHERE k = $1`, pgx.QueryExecModeExec, key)

@@ -40,19 +40,25 @@ func checkPool(ctx context.Context, pool *pgxpool.Pool) error {
 
 // Query is the pool's Query for a loader. In the same round trip it checks that the
 // connection leads to the primary, in the history that the node has joined. So it is
-// never answered by a standby, nor by a server that lacks a confirmed change. As in a
-// pgx.Batch, args cannot choose a query mode.
+// never answered by a standby, nor by a server that lacks a confirmed change. While the pool
+// is full, it uses one more connection. As in a pgx.Batch, args cannot choose a query mode.
 func (n *Node) Query(ctx context.Context, sql string, args ...any) (rows pgx.Rows, err error) {
 	err = n.inEpoch(ctx, func(epoch string) error {
 		var batch pgx.Batch
 		batch.Queue(`SELECT lockstep.require_epoch($1::text::uuid)`, epoch)
 		batch.Queue(sql, args...)
-		results := n.pool.SendBatch(ctx, &batch)
-		_, err := results.Exec()
-		if err == nil {
+		conn, err := n.loads.Acquire(ctx)
+		if err != nil {
+			return err
+		}
+		results := conn.SendBatch(ctx, &batch)
+		if _, err = results.Exec(); err == nil {
 			rows, err = results.Query()
 		}
-		rows, err = session.Finally(rows, err, results.Close)
+		rows, err = session.Finally(rows, err, func() error {
+			defer conn.Release()
+			return results.Close()
+		})
 		return err
 	})
 	if err != nil {
@@ -72,7 +78,7 @@ func (n *Node) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 func (n *Node) BeginSnapshot(ctx context.Context) (tx pgx.Tx, err error) {
 	err = n.inEpoch(ctx, func(epoch string) (err error) {
 		tx, err = n.pool.BeginTx(ctx, pgx.TxOptions{BeginQuery: `BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
-			SET LOCAL idle_in_transaction_session_timeout = '5s';` + requireEpoch(epoch)})
+			SET LOCAL idle_in_transaction_session_timeout = '5s';` + session.RequireEpoch(epoch)})
 		return err
 	})
 	return tx, err
@@ -81,15 +87,12 @@ func (n *Node) BeginSnapshot(ctx context.Context) (tx pgx.Tx, err error) {
 // borrow lends read a connection whose statements each have the check of [Node.Query].
 func (n *Node) borrow(ctx context.Context, read func(session.Borrowed) error) error {
 	return n.inEpoch(ctx, func(epoch string) error {
-		return session.Borrow(ctx, n.pool, session.TextFormats, func(db session.Borrowed) error {
-			db.Guard = requireEpoch(epoch)
+		return session.Borrow(ctx, n.loads, session.Loads, func(db session.Borrowed) error {
+			db.Epoch = epoch
 			return read(db)
 		})
 	})
 }
-
-// requireEpoch takes a uuid that Postgres gave.
-func requireEpoch(epoch string) string { return `SELECT lockstep.require_epoch('` + epoch + `')` }
 
 // inEpoch calls read with the node's epoch, once the node holds its lease. If Postgres
 // is in another epoch, the node may just have yet to notice, so read gets one more try.
@@ -111,7 +114,7 @@ func (n *Node) inEpoch(ctx context.Context, read func(epoch string) error) error
 	if joined := n.state.joined(); joined != epoch {
 		return read(joined)
 	}
-	n.pool.Reset() // Its connections lead elsewhere than the node's own, and new ones may not.
+	n.loads.Reset() // Its connections lead elsewhere than the node's own, and new ones may not.
 	return err
 }
 

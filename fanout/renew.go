@@ -67,7 +67,10 @@ func (s *syncLoop) renew(ctx context.Context) error {
 		s.lease.Retain(h.GraceEnds)
 	}
 	// This comes last because, after an outage's flush, no load is kept until the lease is renewed.
-	return s.acknowledge(ctx)
+	if err := s.acknowledge(ctx); err != nil || len(s.checkpoints.list) > 0 {
+		return err
+	}
+	return s.beat(ctx, s.joined) // What is loaded from now on can then outlive a restart of Postgres.
 }
 
 func (s *syncLoop) heartbeat(ctx context.Context) (*heartbeat, error) {
@@ -95,11 +98,10 @@ func (s *syncLoop) heartbeat(ctx context.Context) (*heartbeat, error) {
 		quiet []int64
 	)
 	h := &heartbeat{Renewal: witness.Renewal{Sent: time.Now(), Expiry: witness.Expiry{Epoch: s.joined}}}
-	s.beats++
 	err = s.conn.QueryRow(ctx, `
 		SELECT * FROM lockstep.renew(my_instance => $1, my_epoch => $2, my_beat => $3, my_durable_beat => $4, my_cursor => $5,
 		                             my_health => $6, my_grace => $7, my_term => $8, my_quiet => $9, my_floor => $10)`,
-		s.instance, s.joined, s.beats, s.durable, cursor, string(health), s.cfg.Witnesses.Grace, zeronull.Int8(report.Term), report.Quiet, floor,
+		s.instance, s.joined, s.nextBeat(s.joined), s.durable, cursor, string(health), s.cfg.Witnesses.Grace, zeronull.Int8(report.Term), report.Quiet, floor,
 	).Scan(&h.LongestLease, &h.longestGrace, &h.list, (*zeronull.Text)(&h.obstacle),
 		&h.Expiry.At, (*zeronull.Int8)(&h.Term), &h.Heard, &keys, &terms, &held, &quiet)
 	if errors.Is(err, pgx.ErrNoRows) {
@@ -146,8 +148,7 @@ func (s *syncLoop) heard(h *heartbeat) {
 // beat commits durably, and so makes durable all that had committed before.
 func (s *syncLoop) beat(ctx context.Context, epoch string) error {
 	var written bool
-	s.beats++
-	err := s.conn.QueryRow(ctx, `SELECT lockstep.write_beat($1, $2, $3)`, s.instance, epoch, s.beats).Scan(&written)
+	err := s.conn.QueryRow(ctx, `SELECT lockstep.write_beat($1, $2, $3)`, s.instance, epoch, s.nextBeat(epoch)).Scan(&written)
 	if err != nil {
 		return fmt.Errorf("make changes durable: %w", explainHang(err))
 	}

@@ -68,8 +68,9 @@ func (r *requests) answer(err error) {
 	r.taken = nil
 }
 
-// feed is the sync loop as the caches see it.
+// feed is the node as the caches see it.
 type feed struct {
+	*repairer
 	catchUps, renewals *requests
 	state              *state
 }

@@ -17,12 +17,11 @@ type Replica struct {
 	Address string `json:"address"`
 	Version string `json:"version"`
 	// Self is set for the node that was asked.
-	Self     bool          `json:"self"`
-	JoinedAt time.Time     `json:"joined_at"`
-	Lease    time.Duration `json:"lease_ns"`
-	// LeaseLeft and GraceLeft are upper bounds, which fall in steps of a heartbeat.
+	Self      bool          `json:"self"`
+	JoinedAt  time.Time     `json:"joined_at"`
+	Lease     time.Duration `json:"lease_ns"`
 	LeaseLeft time.Duration `json:"lease_left_ns"`
-	// GraceLeft is zero for a replica without a grace.
+	// GraceLeft falls in steps of a heartbeat. It is zero for a replica without a grace.
 	GraceLeft time.Duration `json:"grace_left_ns,omitempty"`
 	// Silent is set for a replica whose lease has ended, and that may be serving on vouches.
 	// Confirm waits for it until the witnesses refuse it or its grace ends.
@@ -53,12 +52,14 @@ func (n *Node) Roster(ctx context.Context) ([]Replica, error) {
 	return replicas, nil
 }
 
+// rosterSQL also goes by the database's clock, since the countdown lags by a heartbeat or two.
 const rosterSQL = `
-	SELECT r.id, address, version, r.instance = $1, joined_at, lease, h.lease_left * 1000,
-	       CASE WHEN grace IS NULL THEN 0 ELSE h.grace_left * 1000 END, h.lease_left = 0, term IS NOT NULL,
+	SELECT r.id, address, version, r.instance = $1, joined_at, lease, remaining * 1000,
+	       CASE WHEN grace IS NULL THEN 0 ELSE h.grace_left * 1000 END, remaining = 0, term IS NOT NULL,
 	       greatest(clock_timestamp() - (SELECT min(logged_at) FROM lockstep.log_since(applied)), '0'), health
-	FROM lockstep.current_epoch e, lockstep.leaseholders(e) h JOIN lockstep.roster r USING (instance)
-	WHERE h.lease_left > 0 OR NOT lockstep.refused(h.epoch, h.expiry)
+	FROM lockstep.current_epoch e, lockstep.leaseholders(e) h JOIN lockstep.roster r USING (instance),
+	     LATERAL (SELECT least(h.lease_left, greatest(h.expiry - lockstep.micros(clock_timestamp()), 0))) l(remaining)
+	WHERE remaining > 0 OR grace IS NOT NULL AND NOT lockstep.refused(h.epoch, h.expiry)
 	ORDER BY r.id, joined_at`
 
 func scanReplica(row pgx.CollectableRow) (Replica, error) {

@@ -36,12 +36,11 @@ type Health struct {
 	Propagation time.Duration `json:"propagation_ns"`
 	Reconnects  Reconnects    `json:"reconnects"`
 	// CatchUps counts the reconnects after which the log was replayed and the
-	// caches were kept.
+	// caches were kept, also into a new epoch.
 	CatchUps int64   `json:"catch_ups"`
 	Flushes  Flushes `json:"flushes"`
-	// ClassFlushes counts how often only the tags of some classes were flushed, as after
-	// TRUNCATE or DDL on a watched table.
-	ClassFlushes int64 `json:"class_flushes"`
+	// ClassFlushes has the 32 classes that were flushed last, the latest first.
+	ClassFlushes []ClassFlush `json:"class_flushes,omitempty"`
 	// Caches is the memory of the node's domain, and how its preloading stands.
 	Caches cache.Usage `json:"caches"`
 	// WitnessProblem says why the replica's list of witnesses, or its lack of one,
@@ -121,11 +120,13 @@ func (s *state) status() Status {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.health.Caches = usage
+	health := s.health
+	health.ClassFlushes = slices.Clone(health.ClassFlushes)
 	left := max(wait.Left(time.Now(), s.leaseEnds), 0)
 	return Status{
 		ID: s.cfg.ID, Address: s.cfg.Address, Version: s.cfg.Version,
 		Leased: left > 0 || quorum != nil && quorum.OnVouches, Lease: s.cfg.Lease, LeaseLeft: left,
-		Epoch: s.epoch, SyncError: s.syncError, Quorum: quorum, Lost: slices.Clone(s.lost), Health: s.health,
+		Epoch: s.epoch, SyncError: s.syncError, Quorum: quorum, Lost: slices.Clone(s.lost), Health: health,
 	}
 }
 

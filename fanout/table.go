@@ -5,15 +5,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
-	"time"
 
 	"github.com/jackc/pgx/v5"
 
 	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/fanout/internal/session"
-	"github.com/lockstep-cache/lockstep/fanout/internal/table"
-	"github.com/lockstep-cache/lockstep/internal/base/wait"
+	"github.com/lockstep-cache/lockstep/fanout/internal/source"
 )
 
 // A Table describes a cache of one table's rows, by key, for [CacheTable].
@@ -27,15 +26,16 @@ type Table[K comparable, V any] struct {
 	// Key has the exact names of the columns that identify a row. A key that has
 	// several rows is an error when it is read.
 	Key []string
-	// Columns are those that Scan gets. Nil means all of them.
+	// Columns are those that Scan gets, and the only ones whose change drops an entry.
+	// Nil means all of them.
 	Columns []string
 	// Scan makes a value of a row, and of nothing else: pgx.RowTo[V] and
 	// pgx.RowToStructByName[V] do.
 	Scan pgx.RowToFunc[V]
 
-	// Preload holds every row in memory before anyone asks. A new row waits for
-	// its first read or the next renewal. Unless the domain's memory is limited,
-	// it raises the default of MaxEntries to a million.
+	// Preload holds every row in memory before anyone asks, and until it changes, unless
+	// a TTL is set. A new row waits for its first read, or for about a minute. Unless the
+	// domain's memory is limited, Preload raises the default of MaxEntries to a million.
 	Preload bool
 	// Settings and Size are as in [cache.Config].
 	cache.Settings
@@ -51,12 +51,12 @@ type Table[K comparable, V any] struct {
 // not exist yet. A key that its column's type cannot hold is [cache.ErrNotFound]. A type
 // for which that cannot be done is refused here, and so is a table under row security.
 //
-// The first call for a table and a key needs the table's owner, and waits for open
-// writes to the table, without holding up others. Later ones need neither.
+// The first call for a table, a key and some columns needs the table's owner, and waits for
+// open writes to the table, without holding up others. Later ones need neither.
 func CacheTable[K comparable, V any](ctx context.Context, n *Node, t Table[K, V]) (*cache.Cache[K, V], error) {
 	c, err := cacheTable(ctx, n, t)
 	if err != nil {
-		return nil, fmt.Errorf("fanout: cache table %s: %w", t.Name, explain(err))
+		return nil, fmt.Errorf("fanout: cache table %s: %w", t.Name, err)
 	}
 	return c, nil
 }
@@ -65,29 +65,29 @@ func cacheTable[K comparable, V any](ctx context.Context, n *Node, t Table[K, V]
 	if t.Scan == nil {
 		return nil, errors.New("Table.Scan is required; pgx.RowTo and pgx.RowToStructByName fit")
 	}
-	var source *table.Source[K, V]
-	err := session.Borrow(ctx, n.pool, session.TextFormats, func(db session.Borrowed) (err error) {
-		source, err = table.Open[K](ctx, db, t.Name, t.Key, t.Columns, t.Scan)
-		return err
-	})
-	if err == nil {
-		err = n.watch(ctx, source.Watch)
-	}
+	scanner := source.NewScanner(t.Scan)
+	t.Key, t.Columns = slices.Clone(t.Key), slices.Clone(t.Columns)
+	p := &planner[*source.Table[K, V]]{node: n, open: func(ctx context.Context, db session.Borrowed) (*source.Table[K, V], *source.Dependencies, error) {
+		table, err := source.OpenTable[K](ctx, db, t.Name, t.Key, t.Columns, scanner)
+		if err != nil {
+			return nil, nil, err
+		}
+		return table, &table.Dependencies, nil
+	}}
+	first, err := p.declare(ctx)
 	if err != nil {
 		return nil, err
 	}
+	t.Name = first.source.Name // From now on the search path plays no part.
+	p.name = t.Name + "(" + strings.Join(t.Key, ",") + ")"
 
-	cfg := cache.Config[K, V]{
-		Name: source.Table() + "(" + strings.Join(t.Key, ",") + ")", Domain: n.domain, Settings: t.Settings,
-		Size: t.Size, Logger: n.cfg.Logger, MeterProvider: n.cfg.MeterProvider,
-		LoadMany: func(ctx context.Context, keys []K, b *cache.Batch[K, V]) error {
-			return n.borrow(ctx, func(db session.Borrowed) error { return source.Load(ctx, db, keys, b) })
-		},
-	}
+	cfg := cache.Config[K, V]{Settings: t.Settings, Size: t.Size, LoadMany: func(ctx context.Context, keys []K, b *cache.Batch[K, V]) error {
+		return p.load(ctx, func(table *source.Table[K, V], db session.Borrowed) error { return table.Load(ctx, db, keys, b) })
+	}}
 	if t.Preload {
-		cfg.Preload = &cache.Preload[K]{List: func(ctx context.Context, after *K, limit int) (keys []K, err error) {
-			err = n.borrow(ctx, func(db session.Borrowed) (err error) {
-				keys, err = source.List(ctx, db, after, limit)
+		cfg.Preload = &cache.Preload[K]{UntilInvalidated: true, List: func(ctx context.Context, after *K, limit int) (keys []K, err error) {
+			err = p.load(ctx, func(table *source.Table[K, V], db session.Borrowed) (err error) {
+				keys, err = table.List(ctx, db, after, limit)
 				return err
 			})
 			return keys, err
@@ -96,32 +96,5 @@ func cacheTable[K comparable, V any](ctx context.Context, n *Node, t Table[K, V]
 			cfg.MaxEntries = cmp.Or(cfg.MaxEntries, 1_000_000)
 		}
 	}
-	c, err := cache.New(cfg)
-	if err != nil {
-		return nil, err
-	}
-	if !n.adopt(c.Close) {
-		c.Close()
-		return nil, errClosed
-	}
-	return c, nil
-}
-
-// giveWay ends a wait for a table's lock, since every writer would queue behind that wait.
-const giveWay = session.TextFormats + `, pg_catalog.set_config('lock_timeout', '100ms', true)`
-
-// watch runs a call of lockstep.watch until it has got its locks.
-func (n *Node) watch(ctx context.Context, call func(context.Context, session.Borrowed) error) error {
-	const lockTimeout, deadlock = "55P03", "40P01"
-	for retry := (wait.Backoff{Min: 200 * time.Millisecond, Max: 2 * time.Second}); ; {
-		err := session.Borrow(ctx, n.pool, giveWay, func(db session.Borrowed) error { return call(ctx, db) })
-		switch {
-		case err == nil:
-			return n.CatchUp(ctx) // A new watch flushes its tags, which must not cost the first loads.
-		case !session.HasState(err, lockTimeout, deadlock):
-			return err
-		case !wait.For(ctx, retry.Next()):
-			return fmt.Errorf("waiting for open transactions that have written to the table: %w", context.Cause(ctx))
-		}
-	}
+	return newCache(p, cfg)
 }

@@ -220,8 +220,6 @@ func TestRowSecurity(t *testing.T) {
 	c := declare(s, values[int]("t", "k")) // The owner is exempt.
 	want(s, c, 1, "first")
 	s.change(`ALTER TABLE t FORCE ROW LEVEL SECURITY`)
-	want(s, c, 1, absent)
-	s.change(`CREATE POLICY tenant ON t USING (current_setting('app.tenant', true) IS NULL)`)
 	_, err := c.Get(t.Context(), 1)
 	must.Contain(t, fmt.Sprint(err), "row-level security applies")
 	refused(s, values[int]("t", "k"), "Make the tenant's column part of Table.Key")
@@ -240,7 +238,6 @@ func TestRowSecurityThatBeginsToApply(t *testing.T) {
 	s.node = s.start()
 	_, err := fanout.CacheTable(t.Context(), s.node, values[int]("t", "k"))
 	_, advice, _ := strings.Cut(fmt.Sprint(err), "As that role, run: ")
-	advice, _, _ = strings.Cut(advice, " (SQLSTATE")
 	pgtest.Exec(t, owners, advice)
 
 	c := declare(s, values[int]("t", "k"))
@@ -250,7 +247,8 @@ func TestRowSecurityThatBeginsToApply(t *testing.T) {
 	}
 	pgtest.Exec(t, admin, `ALTER ROLE `+role+` NOBYPASSRLS`)
 	s.change(`SELECT`)
-	want(s, c, 1, absent)
+	_, err = c.Get(t.Context(), 1)
+	must.Contain(t, fmt.Sprint(err), "row-level security applies")
 }
 
 func TestFirstDeclarationHoldsUpNoWriter(t *testing.T) {

@@ -77,7 +77,7 @@ func (t *telemetry) observe(meter metric.Meter, read func() Status) (metric.Regi
 		reconnects   = counter("lockstep.fanout.reconnects", "Connections replaced, by connection.")
 		catchUps     = counter("lockstep.fanout.catch_ups", "Reconnects after which the caches were kept.")
 		flushes      = counter("lockstep.fanout.flushes", "Times that every cache was emptied, by cause.")
-		classFlushes = counter("lockstep.fanout.class_flushes", "Times that only the tags of some classes were flushed.")
+		classFlushes = counter("lockstep.fanout.class_flushes", "Times that the entries of one class were dropped, by the class and its tables.")
 		logRows      = gauge("lockstep.backstop.log.rows", "{row}", "Rows in the invalidation log.")
 		logBytes     = gauge("lockstep.backstop.log.size", "By", "Size of the invalidation log and its index.")
 		queueUse     = gauge("lockstep.fanout.notify_queue.usage", "1", "Fraction of Postgres's NOTIFY queue in use.")
@@ -111,7 +111,9 @@ func (t *telemetry) observe(meter metric.Meter, read func() Status) (metric.Regi
 		o.ObserveInt64(reconnects, status.Reconnects.Listener, label("connection", "listener"))
 		o.ObserveFloat64(lostWatch, oneIf(status.LostWatches != ""))
 		o.ObserveFloat64(lost, float64(status.LostChanges))
-		o.ObserveInt64(classFlushes, status.ClassFlushes)
+		for _, f := range status.ClassFlushes {
+			o.ObserveInt64(classFlushes, f.Count, label("class", f.Class), label("table", f.Tables))
+		}
 		o.ObserveInt64(catchUps, status.CatchUps)
 		for cause, count := range status.Flushes.byCause() {
 			o.ObserveInt64(flushes, *count, label("cause", string(cause)))

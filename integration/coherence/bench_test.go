@@ -107,8 +107,6 @@ func BenchmarkCatchUp(b *testing.B) {
 	catchUp := func(rows int64) time.Duration {
 		for {
 			replayed.Store(0)
-			f.exec(`DELETE FROM lockstep.log`)
-			f.exec(`VACUUM lockstep.log`)
 			// No bell, so the replica stays behind until Confirm wakes it.
 			f.exec(`INSERT INTO lockstep.log (tag) SELECT 'other:' || n FROM generate_series(1, $1) n`, rows)
 			early := replayed.Load() > 0 // the watchdog rang

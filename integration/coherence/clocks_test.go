@@ -7,6 +7,7 @@ import (
 	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 // stepForward has every stored time look as it does once the database's clock has jumped ahead by an hour.
@@ -59,6 +60,7 @@ func TestDeadReplicaIsCountedDown(t *testing.T) {
 // 1. The database is copied. 2. A trial on the copy outlasts its hold. 3. The original is
 // stopped. 4. One replica moves by restarting, and writes, while another has yet to.
 func TestMoveToACopyByRestarting(t *testing.T) {
+	program.Long(t)
 	former, server := newFleetOnOwnServer(t)
 	late := former.linked(fanout.Config{Lease: 3 * time.Second})
 	copied := &fleet{TB: t, url: server.Database(t)}

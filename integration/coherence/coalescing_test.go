@@ -10,6 +10,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 // beginSilent leaves sql open in a transaction that will not notify when it commits.
@@ -127,6 +128,7 @@ func TestSilentWritesSpread(t *testing.T) {
 
 // On a server of its own, since any open transaction keeps the coalescer going.
 func TestCoalescingStopsAfterABurst(t *testing.T) {
+	program.Long(t)
 	f, _ := newFleetOnOwnServer(t)
 	f.direct(steady)
 	stopBurst, tap := pgtest.Burst(t, f.url), f.tap()

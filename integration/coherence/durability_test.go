@@ -21,6 +21,7 @@ import (
 	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 const revokeA = `DELETE FROM keys WHERE id = 'a'`
@@ -45,6 +46,7 @@ func (f *fleet) synchronousStandby(t *testing.T, primary *pgtest.Server) (standb
 // The old primary takes no write once its synchronous standby has been promoted, and
 // a replica stays connected to it. Somebody may also cancel the commits that hang there.
 func TestFencedPrimaryGrantsNoLease(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	for _, cancelling := range []bool{false, true} {
 		t.Run(fmt.Sprint("cancelling ", cancelling), func(t *testing.T) {
@@ -80,6 +82,7 @@ func TestFencedPrimaryGrantsNoLease(t *testing.T) {
 }
 
 func TestCallWithASynchronousStandbyAndNoReplica(t *testing.T) {
+	program.Long(t)
 	f, primary := newFleetOnOwnServer(t)
 	standby, admin := f.synchronousStandby(t, primary)
 	f.exec(call + ";" + call)
@@ -94,6 +97,7 @@ func TestCallWithASynchronousStandbyAndNoReplica(t *testing.T) {
 
 // Without their standby, replicas have lost Postgres together, although it answers.
 func TestWitnessesCarryTheFleetWhileItsSynchronousStandbyIsAway(t *testing.T) {
+	program.Long(t)
 	f, primary := newFleetOnOwnServer(t)
 	standby, _ := f.synchronousStandby(t, primary)
 	p := newPanel(f, 0)
@@ -110,6 +114,7 @@ func TestWitnessesCarryTheFleetWhileItsSynchronousStandbyIsAway(t *testing.T) {
 }
 
 func TestAsynchronousCommitIsDurableOnceConfirmed(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	for name, confirm := range map[string]func(*fleet, string){
 		"Confirm": func(f *fleet, write string) { r := f.direct(steady); f.exec(write); r.confirm() },
@@ -138,6 +143,7 @@ func TestAsynchronousCommitIsDurableOnceConfirmed(t *testing.T) {
 
 // 1. A write waits for a silent replica. 2. The primary dies, and its standby is promoted.
 func TestConfirmationUnderWayInAFailover(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	for name, want := range map[string]error{"that loses the write": fanout.ErrLost, "that keeps the write": nil} {
 		t.Run(name, func(t *testing.T) {
@@ -184,6 +190,7 @@ func TestConfirmationUnderWayInAFailover(t *testing.T) {
 }
 
 func TestChangeThatSurvivesARestartAndNotTheRestoreAfterIt(t *testing.T) {
+	program.Long(t)
 	f, server := newFleetOnOwnServer(t)
 	r := f.start(pgtest.Pool(t, f.url), brief)
 	must.OK(t, r.transact(`UPDATE keys SET value = 'new' WHERE id = 'b'`))
@@ -202,6 +209,7 @@ func TestChangeThatSurvivesARestartAndNotTheRestoreAfterIt(t *testing.T) {
 
 // 1. A write commits while the node is cut off. 2. Its confirmation begins. 3. A restore loses the write.
 func TestWriteThatIsLostBeforeItsNodeHasSeenIt(t *testing.T) {
+	program.Long(t)
 	f, server := newFleetOnOwnServer(t)
 	r := f.linked(fanout.Config{Lease: 2 * time.Minute})
 	dump := server.Dump(t, f.url)
@@ -268,6 +276,7 @@ func (f *fleet) poolDialing(redirect func() string, wrap func(net.Conn) net.Conn
 
 // One name leads to the primary at first. Later it leads to a standby that lags, and which is then promoted.
 func TestNoLoadIsAnsweredByAnotherServer(t *testing.T) {
+	program.Long(t)
 	f, primary := newFleetOnOwnServer(t)
 	var target atomic.Pointer[string]
 	target.Store(new(""))
@@ -314,6 +323,7 @@ func (j *journal) Replay(ctx context.Context, db backstop.DB) error {
 
 // 1. Only one replica hears of a revocation. 2. A restore loses it. 3. The other replica arrives first.
 func TestJournalIsReplayedBeforeAnyReplicaServes(t *testing.T) {
+	program.Long(t)
 	f, server := newFleetOnOwnServer(t)
 	cfg, remembers := fanout.Config{Lease: 20 * time.Second}, &journal{}
 	cfg.Journal = remembers

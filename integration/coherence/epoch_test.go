@@ -13,6 +13,7 @@ import (
 	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 	"github.com/lockstep-cache/lockstep/migrations"
 )
 
@@ -23,7 +24,7 @@ func (r *replica) awaitNewEpoch() {
 	r.f.Helper()
 	must.Within(r.f, patience, "it is leased in a new epoch", func() bool {
 		status := r.Status()
-		return status.Flushes.Epoch > 0 && status.Leased && status.SyncError == ""
+		return status.Epoch != r.firstEpoch && status.Leased && status.SyncError == ""
 	})
 }
 
@@ -43,13 +44,14 @@ func TestPostgresCrash(t *testing.T) {
 
 	cutOff.link.Heal()
 	cutOff.awaitNewEpoch()
-	cutOff.wantDropped("b")
+	cutOff.wantKept("b")
 	cutOff.want("a", revoked)
 }
 
 // The copy keeps the unlogged token. By the time that the replica is back,
 // transaction ids have passed its cursor again, and the revocation lies behind it.
 func TestRestoreThatRewindsTransactionIDs(t *testing.T) {
+	program.Long(t)
 	f, server := newFleetOnOwnServer(t)
 	burn := func(n int) {
 		for range n {
@@ -77,6 +79,7 @@ func TestRestoreThatRewindsTransactionIDs(t *testing.T) {
 
 // Neither the token, which is in the dump, nor the server's start time changes.
 func TestDumpRestoredIntoTheRunningServer(t *testing.T) {
+	program.Long(t)
 	f, server := newFleetOnOwnServer(t)
 	r := f.linked(brief)
 	dump := server.Dump(t, f.url)
@@ -134,6 +137,7 @@ func TestLongestLeaseFallsWhenNobodyHoldsIt(t *testing.T) {
 }
 
 func TestFailover(t *testing.T) {
+	program.Long(t)
 	f, primary := newFleetOnOwnServer(t)
 	standby := primary.Standby(t)
 	standby.CatchUp(t, primary)

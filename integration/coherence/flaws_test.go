@@ -3,8 +3,6 @@ package coherence
 import (
 	"flag"
 	"fmt"
-	"os/exec"
-	"strings"
 	"testing"
 	"time"
 
@@ -198,6 +196,7 @@ func (p *panel) replace(writer *replica) {
 }
 
 func TestRules(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	for i, f := range flaws {
 		t.Run(fmt.Sprint(i+1, " ", f.name), func(t *testing.T) {
@@ -219,14 +218,7 @@ var leaveOut = flag.Bool("flaws", false, "leave out each rule, and check that it
 func TestEachFlawServesStale(t *testing.T) {
 	for i, f := range flaws {
 		t.Run(fmt.Sprint(i+1, " ", f.name), func(t *testing.T) {
-			overlay := program.Overlay(t, "../../"+f.file, f.rule, f.left)
-			if !*leaveOut {
-				t.Skip("the rule is there to be left out; make model does that")
-			}
-			output, _ := exec.Command("go", "test", "-count=1", "-vet=off", "-overlay", overlay, "-run", fmt.Sprintf("^TestRules$/^%d_", i+1)).CombinedOutput()
-			if !strings.Contains(string(output), "a is still served from memory") {
-				t.Errorf("without the rule, the test says:\n%s", output)
-			}
+			wantStaleWithout(t, program.Overlay(t, "../../"+f.file, f.rule, f.left), fmt.Sprintf("^TestRules$/^%d_", i+1))
 		})
 	}
 }

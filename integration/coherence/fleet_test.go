@@ -94,9 +94,10 @@ func (f *fleet) terminate(name string) {
 // A replica is a node and a cache of keys whose entries never age.
 type replica struct {
 	*fanout.Node
-	f    *fleet
-	link *faultlink.Link // nil unless it was started by linked
-	keys *cache.Cache[string, string]
+	f          *fleet
+	link       *faultlink.Link // nil unless it was started by linked
+	keys       *cache.Cache[string, string]
+	firstEpoch string
 	// loaded, if set, runs between a load's query and its return.
 	loaded atomic.Pointer[func()]
 }
@@ -125,7 +126,7 @@ func (f *fleet) startCold(pool *pgxpool.Pool, cfg fanout.Config) *replica {
 	node, err := fanout.Start(f.Context(), pool, cfg)
 	must.OK(f, err)
 	f.Cleanup(func() { _ = node.Close() })
-	r := &replica{Node: node, f: f}
+	r := &replica{Node: node, f: f, firstEpoch: node.Status().Epoch}
 	r.keys, err = cache.New(cache.Config[string, string]{
 		Name: "keys", Domain: node.Domain(), MeterProvider: cfg.MeterProvider,
 		Settings: cache.Settings{TTL: time.Hour, NegativeTTL: time.Hour, LoadTimeout: patience},

@@ -10,6 +10,7 @@ import (
 	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 // unheard changes the keys and sends no notification, so that a steady node does not hear of it.
@@ -89,6 +90,7 @@ func TestCatchUpWaitsForNoPeer(t *testing.T) {
 }
 
 func TestPreparedTransactionCommitsAndIsSeen(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	f := fleetAt(t, pgtest.Start(t, pgtest.Setting("max_prepared_transactions", "5")).Database(t))
 	f.exec(`CREATE PROCEDURE check_now() LANGUAGE plpgsql AS $$ BEGIN SET CONSTRAINTS ALL IMMEDIATE; END $$`)

@@ -24,7 +24,7 @@ var allMutants = flag.Bool("mutants", false, "run every mutant, and not only tho
 // that safeguard, and the breach that the checker must then find.
 type mutant struct {
 	name      string
-	edits     []edit // at most one of them to a Go file
+	edits     []edit
 	env       []string
 	witnesses bool
 	kind      string
@@ -41,7 +41,7 @@ var mutants = []mutant{{
 }, {
 	// It reads only rows numbered above the highest that it has seen, and so
 	// skips one that commits after a higher number.
-	name: "sequence cursor", kind: longTransaction, want: unseenChange,
+	name: "sequence cursor", kind: longTransaction, want: unseenChange, long: true,
 	edits: []edit{{functions + "log.sql", "xid = ANY (ARRAY(SELECT pg_snapshot_xip(since)))", "false"}},
 }, {
 	// It takes a restored database for the one that it replaced. Nor does it notice
@@ -54,14 +54,14 @@ var mutants = []mutant{{
 	},
 }, {
 	// It does not notice that rows it has yet to read were pruned.
-	name: "no watermark", kind: awayPastRetention, want: staleRead,
+	name: "no watermark", kind: awayPastRetention, want: staleRead, long: true,
 	edits: []edit{
 		{functions + "log.sql", "bool_or(pg_visible_in_snapshot(xid,", "bool_or(false AND pg_visible_in_snapshot(xid,"},
 		{functions + "epoch.sql", "began_at, watermark\nFROM", "began_at, NULL::pg_snapshot AS watermark FROM"},
 	},
 }, {
 	// Its pages are slow, and note the clock when they end, not before they begin.
-	name: "late clock for a page", kind: changeInRefill, want: staleRead,
+	name: "late clock for a page", kind: changeInRefill, want: staleRead, long: true,
 	edits: []edit{{"cache/page.go", "for _, key := range keys {", "time.Sleep(time.Second); from = w.config.Domain.outset(); for _, key := range keys {"}},
 }, {
 	// It passes a replica that one witness refuses, while the other two vouch for it.
@@ -69,7 +69,7 @@ var mutants = []mutant{{
 	edits: []edit{{functions + "confirm.sql", "> count(*) FROM", "> 0 FROM"}},
 }, {
 	// Its witnesses take every lease to have ended, and so vouch for nobody.
-	name: "floors from the future", witnesses: true, kind: allCutOff, want: needless503,
+	name: "floors from the future", witnesses: true, kind: allCutOff, want: needless503, long: true,
 	edits: []edit{{functions + "roster.sql", "greatest(clock_timestamp(), me.floor)", "greatest(clock_timestamp() + '1 min', me.floor)"}},
 }, {
 	// It is never stale, and must not pass for that.
@@ -88,6 +88,12 @@ var mutants = []mutant{{
 	name: "no replay", kind: promotion, want: revived, long: true,
 	edits: []edit{{"fanout/join.go", "s.cfg.Journal.Replay(ctx, s.conn)", "error(nil)"}},
 }, {
+	name: "lost changes stay in memory", kind: promotion, want: keptLoss, long: true,
+	edits: []edit{{"fanout/resume.go", "s.invalidate(append(tags, emptied...))", "s.invalidate(emptied)"}},
+}, {
+	name: "a join without its second table", kind: linkCut, want: staleRead, long: true,
+	edits: []edit{{"fanout/internal/source/query.go", "if !overflowed[i] {", "if i == 0 {"}},
+}, {
 	name: "waits by the database's clock", kind: clockForward, want: staleRead, long: true,
 	edits: []edit{{
 		functions + "confirm.sql", "lockstep.micros(grace_left)\n    FROM lockstep.roster",
@@ -102,18 +108,24 @@ var mutants = []mutant{{
 	edits: []edit{{"internal/decision/auth/open.go", "lookEvery    = 200 * time.Millisecond", "lookEvery = time.Hour"}},
 }}
 
-// sources makes the mutant's edits. It returns the flags that build its Go, and the
-// files of SQL functions to run again once the database has been made.
+// joinedRoute gives every replica a cache of a query, which the frontend has none of.
+var joinedRoute = edit{"internal/server/routes.go", `api.Raw("GET /healthz", healthz),`,
+	`api.Raw("GET /healthz", healthz), api.Raw("GET /joined/{account}/{user}", s.joined()),`}
+
+// sources makes the mutant's edits, of which the zero mutant has none. It
+// returns the flags that build its Go, and the files of SQL functions to run again once
+// the database has been made.
 func (m mutant) sources(t *testing.T) (buildFlags, scripts []string) {
-	for _, e := range m.edits {
+	files := map[string]string{filepath.Join(moduleRoot, "internal/server/joined.go"): must.Read(t, "testdata/joined.go")}
+	for _, e := range append([]edit{joinedRoute}, m.edits...) {
 		path := filepath.Join(moduleRoot, e.file)
-		if filepath.Ext(path) == ".sql" {
-			scripts = append(scripts, program.Substitute(t, e.file, must.Read(t, path), e.text, e.replacement))
+		if source := program.Substitute(t, e.file, must.Read(t, path), e.text, e.replacement); filepath.Ext(path) == ".sql" {
+			scripts = append(scripts, source)
 		} else {
-			buildFlags = []string{"-overlay", program.Overlay(t, path, e.text, e.replacement)}
+			files[path] = source
 		}
 	}
-	return buildFlags, scripts
+	return []string{"-overlay", program.OverlayFiles(t, files)}, scripts
 }
 
 func TestMutantsFitTheSource(t *testing.T) {

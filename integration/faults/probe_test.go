@@ -44,6 +44,7 @@ type probe struct {
 	// a 401 has no explanation.
 	revocable bool
 	gateway   bool // it goes to the gateway, and not to /v1/authorize
+	joined    bool // it goes to the cache of testdata/joined.go
 
 	mu       sync.Mutex
 	request  []byte
@@ -74,6 +75,9 @@ func (p *probe) question(ctx context.Context) ([]byte, error) {
 		for name, values := range q.Headers {
 			header[name] = values
 		}
+	}
+	if p.joined {
+		method, path, body = http.MethodGet, "joined/"+p.register, nil
 	}
 	request, err := http.NewRequestWithContext(ctx, method, q.URL+path, bytes.NewReader(body))
 	if err != nil {

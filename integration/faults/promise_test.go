@@ -82,7 +82,8 @@ func TestPromiseHoldsUnderFaults(t *testing.T) {
 			if *faultsFlag == 0 { // A long run's figures need the machine to themselves.
 				t.Parallel()
 			}
-			s := setup{binary: program.Build(t, moduleRoot), witnesses: p.witnesses, withStandby: true}
+			buildFlags, _ := mutant{}.sources(t)
+			s := setup{binary: program.Build(t, moduleRoot, buildFlags...), witnesses: p.witnesses, withStandby: true}
 			var kinds []string
 			for _, f := range p.faults(seed) {
 				switch {

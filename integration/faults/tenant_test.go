@@ -68,6 +68,7 @@ func (f *fleet) newTenant() *tenant {
 	t.subjects = append([]*subject{
 		t.userPolicy(), t.key(), t.groupPolicy(), t.token(), t.managedPolicy(), t.membership(),
 		t.typedPolicy(), t.confirmedPolicy(), t.rolePolicy(), t.session(), t.gatewayPolicy(), t.oidcToken(), t.replicatedPolicy(),
+		t.joinedPolicy(),
 	}, t.swaps...)
 	return t
 }
@@ -107,6 +108,15 @@ func (t *tenant) user(name string) *probe {
 func (t *tenant) userPolicy() *subject {
 	const name = "user-policy"
 	return t.versioned(t.user(name), func(ctx context.Context, via *process, v value) error {
+		return iam(ctx, via, t.account, "PutUserPolicy", iamCall{UserName: name, PolicyName: "version", PolicyDocument: document(v)})
+	})
+}
+
+func (t *tenant) joinedPolicy() *subject {
+	const name = "joined-policy"
+	p := t.user(name)
+	p.joined = true
+	return t.versioned(p, func(ctx context.Context, via *process, v value) error {
 		return iam(ctx, via, t.account, "PutUserPolicy", iamCall{UserName: name, PolicyName: "version", PolicyDocument: document(v)})
 	})
 }

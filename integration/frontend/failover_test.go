@@ -9,6 +9,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/cli/client"
 	"github.com/lockstep-cache/lockstep/internal/operation/tokens"
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
@@ -136,12 +137,9 @@ func TestTheFleetServesThroughAFailover(t *testing.T) {
 	latecomers.awaitRound(t)
 	f.Expect(t, http.StatusOK, alice.creds, action, order)
 
-	standby.Promote(t)
+	loseAndRejoin(t, f, func() { standby.Promote(t) })
 	for _, r := range f.Replicas {
-		must.Eventually(t, "the replica has emptied and refilled its caches", func() bool {
-			s := r.Runner().Node.Status()
-			return s.Flushes.Epoch > 0 && s.LeaseLeft > 0 && !s.Caches.Preloading
-		})
+		must.Equal(t, "flushes", r.Runner().Node.Status().Flushes, fanout.Flushes{})
 	}
 	fleettest.Send(t, f.Replicas[2].Operator, http.StatusOK, "POST /management/accounts/"+f.AccountID+"/iam/DeleteAccessKey",
 		`{"UserName": "alice", "AccessKeyId": "`+alice.creds.AccessKeyID+`"}`)

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net/http"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/lockstep-cache/lockstep"
@@ -13,6 +14,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/jwttest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 // A history is a database that can be taken back to the moment of save.
@@ -66,6 +68,7 @@ func count(t *testing.T, f *fleettest.Fleet, from string) (n int) {
 }
 
 func TestRevocationsComeBackAfterALoss(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	for name, start := range map[string]func(*testing.T) history{"an older dump": restoredDump, "a lagging standby": laggingStandby} {
 		t.Run(name, func(t *testing.T) {
@@ -171,8 +174,69 @@ func testRevocationsComeBack(t *testing.T, h history) {
 	must.Equal(t, "acceptances in the audit trail", count(t, f, `lockstep_iam.audit WHERE action = 'AcceptLostChanges'`), 1)
 }
 
+// Between the steps of a restore, the replicas have time to notice each.
+func TestRevocationsOutlastARestoreInSteps(t *testing.T) {
+	program.Long(t)
+	t.Parallel()
+	const clean, iam = "--clean --if-exists ", "--schema=lockstep_iam "
+	for name, steps := range map[string][]string{
+		"of the frontend's schema":             {clean + iam},
+		"of that schema, and then of its data": {clean + iam + "--schema-only", iam + "--data-only --disable-triggers"},
+		"of all schemas, and then of the data": {clean + "--schema-only", "--data-only --disable-triggers"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			server := pgtest.Start(t)
+			f := fleettest.Start(t, fleettest.Options{Replicas: 2, DatabaseURL: server.Database(t), TOML: "[auth.cache]\nload_timeout_seconds = 1\n"})
+			alice, bob := addUser(t, f, "alice", allowOrders), addUser(t, f, "bob", allowOrders)
+			dump := server.Dump(t, f.DatabaseURL)
+			f.SQL(t, `DELETE FROM lockstep_iam.access_keys WHERE user_id = $1`, alice.id)
+			f.Confirm(t)
+			refused := func() (by int) {
+				for _, r := range f.Replicas {
+					status, _ := r.Ask(t, alice.creds, action, order)
+					if status == http.StatusOK {
+						t.Fatalf("%s accepts the deleted key", r.ID())
+					} else if status == http.StatusUnauthorized && r.Runner().Node.Status().SyncError == "" {
+						by++
+					}
+				}
+				return by
+			}
+			for i, step := range steps {
+				server.Restore(t, f.DatabaseURL, dump, strings.Fields(step)...)
+				if refused(); i < len(steps)-1 {
+					for _, r := range f.Replicas {
+						must.Eventually(t, r.ID()+" waits for the data", func() bool { return strings.Contains(r.Runner().Node.Status().SyncError, "restored") })
+					}
+				}
+			}
+			f.Pool.Reset()
+			must.Eventually(t, "the key is deleted again", func() bool {
+				return refused() == len(f.Replicas) && count(t, f, `lockstep_iam.audit WHERE action = 'ReplayRevocation'`) == 1
+			})
+			for _, r := range f.Replicas {
+				must.Eventually(t, "other keys work", func() bool { status, _ := r.Ask(t, bob.creds, action, order); return status == http.StatusOK })
+			}
+			f.Expect(t, http.StatusUnauthorized, alice.creds, action, order)
+			listed := f.Shell().Expect(t, "lost list", "", 0, "")
+			must.Equal(t, "a restore of that schema alone is listed", strings.Contains(listed, "alone was restored"), strings.Contains(steps[0], iam))
+		})
+	}
+}
+
+func TestRestoringAWatchRestoresTheJournal(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{Replicas: -1})
+	f.SQL(t, `ALTER TABLE lockstep_iam.access_keys DISABLE TRIGGER USER; SELECT lockstep.watch('lockstep_iam.access_keys', 'key:{id}')`)
+	must.Equal(t, "disabled triggers", count(t, f, `pg_trigger WHERE tgenabled = 'D'`), 0)
+	f.Unseen(t, `DELETE FROM lockstep_iam.access_keys`)
+	must.Equal(t, "recorded revocations", count(t, f, `lockstep_iam.revocations`), 1)
+}
+
 // The service starts after the revocations, so it has only their rows to go by.
 func TestOnlyAnEmbeddingServiceRemembers(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	h := restoredDump(t)
 	f := fleettest.Start(t, fleettest.Options{Replicas: -1, DatabaseURL: h.url})
@@ -200,6 +264,7 @@ func TestOnlyAnEmbeddingServiceRemembers(t *testing.T) {
 }
 
 func TestAReplicaThatMissedARevocationLearnsItFromAnother(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	h := restoredDump(t)
 	f := fleettest.Start(t, fleettest.Options{Replicas: 2, ShortLease: []int{1}, DatabaseURL: h.url, TOML: "[auth.cache.fanout]\nlease_seconds = 5\n"})
@@ -217,6 +282,7 @@ func TestAReplicaThatMissedARevocationLearnsItFromAnother(t *testing.T) {
 }
 
 func TestLosingTheConsolesQuestionsRaisesNoAlarm(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	h := restoredDump(t)
 	f := fleettest.Start(t, fleettest.Options{Replicas: 1, DatabaseURL: h.url})

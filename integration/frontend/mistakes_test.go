@@ -18,6 +18,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/logtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 func TestBeforeInitEverythingMentionsIt(t *testing.T) {
@@ -47,6 +48,7 @@ func TestAMistypedVariableIsReportedOnce(t *testing.T) {
 }
 
 func TestPostgresRefusalsComeFirst(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	database := pgtest.Start(t).Database(t)
 	super := pgtest.Pool(t, pgtest.Superuser(t, database))

@@ -37,6 +37,7 @@ func TestAlertsDashboardAndManualNameRealMetrics(t *testing.T) {
 	fleettest.Send(t, c, http.StatusOK, "PUT /management/connections/crm/main",
 		`{"grant": "client_credentials", "client_id": "c", "client_secret": "s", "token_url": "`+provider+`"}`)
 	fleettest.Send(t, c, http.StatusOK, "GET /v1/connections/crm/main/token", "")
+	f.SQL(t, `TRUNCATE lockstep_iam.resource_tags`)
 
 	names := regexp.MustCompile(`lockstep_[a-z_]*[a-z]\b`).FindAllString(must.Read(t, rulesFile)+must.Read(t, dashboardFile)+must.Read(t, "../../docs/telemetry.md"), -1)
 	var scraped string

@@ -7,12 +7,14 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/cli/client"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/operation/tokens"
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 	"github.com/lockstep-cache/lockstep/internal/transport/api"
 )
 
@@ -22,6 +24,7 @@ func ifTeam(team string) string {
 
 // One statement swaps a policy and a resource's tag between two states that give the same answer.
 func TestAnAnswerMatchesOneStateOfTheDatabase(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	f := fleettest.Start(t, fleettest.Options{Replicas: 1})
 	r := f.Replicas[0]
@@ -52,6 +55,7 @@ func TestAnAnswerMatchesOneStateOfTheDatabase(t *testing.T) {
 					t.Error(err)
 					return
 				}
+				time.Sleep(2 * time.Millisecond)
 			}
 		})
 		for name, request := range map[string]api.AuthorizeRequest{"a key": signed, "a token": withToken(token)} {

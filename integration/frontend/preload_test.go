@@ -11,6 +11,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/cli/client"
 	"github.com/lockstep-cache/lockstep/internal/operation/tokens"
 	"github.com/lockstep-cache/lockstep/internal/server"
+	"github.com/lockstep-cache/lockstep/internal/server/config"
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/logtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
@@ -166,15 +167,56 @@ func TestStartUpDoesNotWaitForThePreload(t *testing.T) {
 	must.Eventually(t, "the preload ends", func() bool { return !s.Runner().Node.Status().Caches.Preloading })
 }
 
-func TestARenewalFindsWhatNoTriggerSaw(t *testing.T) {
+// The second replica verifies nothing in time, so only the first one's repair can reach it.
+func TestVerifyingFindsWhatNoTriggerSaw(t *testing.T) {
 	t.Parallel()
-	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: "[auth.cache]\nttl_seconds = 8\nsoft_ttl_seconds = 8"})
+	f := fleettest.Start(t, fleettest.Options{Replicas: 2, TOML: "[auth.cache.fanout]\nlease_seconds = 8", Configure: func(i int, cfg *config.Config) {
+		if i == 1 {
+			cfg.Auth.Cache.TTL = new(config.Seconds(3600))
+		}
+	}})
 	alice, r := addUser(t, f, "alice", allowOrders), f.Replicas[0]
 	f.Expect(t, http.StatusOK, alice.creds, action, order)
 	f.Unseen(t, `DELETE FROM lockstep_iam.inline_policies WHERE identity_id = $1`, alice.id)
-	must.Eventually(t, "it is logged", func() bool { return strings.Contains(f.Logs(), "bypassed the triggers") })
+	must.Eventually(t, "the other replica is repaired", func() bool {
+		status, _ := f.Replicas[1].Ask(t, alice.creds, action, order)
+		return status == http.StatusForbidden
+	})
 	f.Expect(t, http.StatusForbidden, alice.creds, action, order)
+	must.Contain(t, f.Logs(), "bypassed the triggers")
 	for name, s := range r.Runner().Auth.Caches.Stats() { // and nothing that stayed the same is taken for changed
 		must.Equal(t, "missed writes of "+name, s.MissedWrites > 0, strings.HasPrefix(name, "user_"))
 	}
+	must.Eventually(t, "the roster has it", func() bool {
+		return strings.Contains(f.Shell().Expect(t, "status", "", 0, "checked"), "checked, 1 stale")
+	})
+	fleettest.Send(t, r.Operator, http.StatusOK, "GET /console", "", "checked, 1 stale", "has repaired them")
+}
+
+func TestPruningSessionsCostsNoKey(t *testing.T) {
+	f, r := populatedFleet(t, "")
+	session := addSession(t, f, nil)
+	f.Expect(t, http.StatusOK, session, action, order)
+	dropped := func() uint64 { return r.Runner().Auth.Caches.Stats()["credential"].Invalidations }
+	before := dropped()
+	f.SQL(t, `TRUNCATE lockstep_iam.sessions`)
+	f.Confirm(t)
+	f.Expect(t, http.StatusUnauthorized, session, action, order)
+	must.Equal(t, "credentials dropped", dropped()-before, 1)
+	f.Shell().Expect(t, "status", "", 0, "lockstep_iam.sessions")
+}
+
+func TestAReplicaThatIsColdInAnOutageTurnsUnready(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{Replicas: 3, Witnesses: 3, TOML: "[auth.cache.fanout]\nlease_seconds = 3"})
+	population.Fill(t, f.Pool, f.MasterKey, 100)
+	f.Confirm(t)
+	for _, r := range f.Replicas {
+		must.Eventually(t, "every user is in memory", func() bool { return r.Runner().Node.Status().Caches.Entries > 200 })
+	}
+	f.Outage(t)
+	f.Replicas[0].Runner().Node.Domain().Flush()
+	must.Eventually(t, "the emptied replica is cold", func() bool { return f.Replicas[0].Runner().Node.Status().Caches.Cold })
+	fleettest.Send(t, f.Replicas[0].Operator, http.StatusServiceUnavailable, "GET /readyz", "", "Cold")
+	fleettest.Send(t, f.Replicas[1].Operator, http.StatusOK, "GET /readyz", "")
 }

@@ -15,6 +15,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/jwttest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 // A row is one mutation and a request whose answer it changes.
@@ -158,6 +159,7 @@ func rows() map[string]row {
 // would be caught. Nothing expires during the test, so one whose tables did not
 // invalidate would be too. A row's account is set up while the link is fast.
 func TestEveryMutationIsInForceEverywhereWhenItReturns(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	signer := jwttest.NewKey(t, "key", "ES256")
 	provider := jwttest.Start(t, signer)

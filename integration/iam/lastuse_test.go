@@ -12,9 +12,11 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 func TestLastUsesOutliveAnOutageAndAShutdown(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	f := fleettest.Start(t, fleettest.Options{Replicas: 2})
 	a, user, reader := newAccount(t, f), f.Replicas[1], f.Replicas[0].Runner()

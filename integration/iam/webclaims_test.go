@@ -12,6 +12,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/jwttest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 // exchange is an account that trusts an identity provider.
@@ -42,6 +43,7 @@ var contractor = jwttest.Claims{awsClaim + "tags": jwttest.Claims{"principal_tag
 
 // The cases take turns, since the review is the whole fleet's.
 func TestWebClaimsAndReview(t *testing.T) {
+	program.Long(t)
 	t.Parallel()
 	signer := jwttest.NewKey(t, "key", "ES256")
 	provider := jwttest.Start(t, signer)

@@ -16,11 +16,12 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/server"
 	"github.com/lockstep-cache/lockstep/internal/server/config"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
+	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 )
 
 var (
 	usersFlag = flag.Int("users", 0, "the size of the population (default 100,000, or a million)")
-	timeFlag  = flag.Duration("time", 0, "the length of each run, at most 13m (default: just over the TTL)")
+	timeFlag  = flag.Duration("time", 0, "the length of each run, at most 13m (default 1m)")
 	sliceFlag = flag.Duration("slice", 2*time.Second, "how long all users, and then two, ask in their turn")
 	rateFlag  = flag.Int("rate", 1000, "requests a second to three replicas, where the rate is fixed")
 )
@@ -28,7 +29,7 @@ var (
 // BenchmarkPopulation has default settings. Its parts share the databases, but
 // each starts its own replicas, since idle ones would take processor time.
 func BenchmarkPopulation(b *testing.B) {
-	s, users, length := newSite(b, ""), cmp.Or(*usersFlag, 100_000), cmp.Or(*timeFlag, 62*time.Second)
+	s, users, length := newSite(b, ""), cmp.Or(*usersFlag, 100_000), cmp.Or(*timeFlag, time.Minute)
 	all, fifth, tenth, two, none := s.database(b, users), s.database(b, users/5), s.database(b, users/10), s.database(b, 2), s.database(b, 0)
 	run(b, "even", all, func(b *testing.B) { throughput(b, all, two, length) })
 	run(b, "statements", all, func(b *testing.B) { statements(b, all, fifth, length) })
@@ -36,12 +37,13 @@ func BenchmarkPopulation(b *testing.B) {
 	run(b, "preload", all, func(b *testing.B) { preload(b, all, tenth, 3) })
 }
 
-// BenchmarkMillion has the settings that a million users need.
+// BenchmarkMillion has the one setting that a million users need.
 func BenchmarkMillion(b *testing.B) {
-	s := newSite(b, "[auth.cache]\nttl_seconds = 600\nmax_memory_mb = 2048\n")
-	users, length := cmp.Or(*usersFlag, 1_000_000), cmp.Or(*timeFlag, 620*time.Second)
+	s := newSite(b, "[auth.cache]\nmax_memory_mb = 2048\n")
+	users, length := cmp.Or(*usersFlag, 1_000_000), cmp.Or(*timeFlag, time.Minute)
 	all, tenth, two, none := s.database(b, users), s.database(b, users/10), s.database(b, 2), s.database(b, 0)
 	run(b, "even", all, func(b *testing.B) { throughput(b, all, two, length) })
+	run(b, "idle", all, func(b *testing.B) { idle(b, all, s.database(b, users/100), length) })
 	run(b, "heap", all, func(b *testing.B) { heap(b, all, none) })
 	run(b, "preload", all, func(b *testing.B) { preload(b, all, tenth, 1) })
 }
@@ -57,8 +59,8 @@ func run(b *testing.B, name string, d *database, measure func(*testing.B)) {
 }
 
 // throughput has all users and two users ask one fleet in turns. There both pay
-// for renewals, so a fleet whose database has only two users runs as well. It
-// runs before and after, when nothing is being renewed on the same processors.
+// for the large heap, so a fleet whose database has only two users runs as well. It
+// runs before and after, when no other fleet shares the processors.
 func throughput(b *testing.B, all, two *database, length time.Duration) {
 	var even, pair, apart tally
 	runApart := func() {
@@ -96,6 +98,22 @@ func throughput(b *testing.B, all, two *database, length time.Duration) {
 	}
 	b.ReportMetric(even.rate()/pair.rate(), "two-ratio")
 	b.ReportMetric(even.rate()/apart.rate(), "apart-ratio")
+}
+
+// idle compares the processor time that Postgres spends on two fleets that nobody asks.
+func idle(b *testing.B, all, few *database, length time.Duration) {
+	pgtest.Exec(b, all.super, `CHECKPOINT`)
+	share := func(d *database) float64 {
+		defer d.warmFleet(b).stop()
+		before := d.processorSeconds(b)
+		time.Sleep(length)
+		return 100 * (d.processorSeconds(b) - before) / length.Seconds()
+	}
+	large, small := share(all), share(few)
+	b.ReportMetric(large, "core-%")
+	b.ReportMetric(small, "few-core-%")
+	b.ReportMetric(float64(few.users), "few-users")
+	b.ReportMetric(large/small, "ratio")
 }
 
 // statements counts those of two fleets, under a fixed rate and then idle for as

@@ -2,8 +2,9 @@ package population
 
 import (
 	"context"
-	"fmt"
 	"net/http"
+	"regexp"
+	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -21,12 +22,13 @@ import (
 
 // A site is a Postgres server, and the binary and settings of the replicas to run on it.
 type site struct {
-	server *pgtest.Server
-	binary program.Lockstep
-	toml   string
+	server    *pgtest.Server
+	binary    program.Lockstep
+	toml      string
+	witnesses bool // whether every replica is one
 }
 
-func newSite(b *testing.B, toml string) site {
+func newSite(b testing.TB, toml string) site {
 	return site{toml: toml, binary: program.Build(b, "../.."), server: pgtest.Start(b,
 		pgtest.Setting("shared_buffers", "512MB"), pgtest.Setting("shared_preload_libraries", "pg_stat_statements"))}
 }
@@ -39,7 +41,7 @@ type database struct {
 	super *pgxpool.Pool
 }
 
-func (s site) database(b *testing.B, users int) *database {
+func (s site) database(b testing.TB, users int) *database {
 	f := fleettest.Start(b, fleettest.Options{Replicas: -1, DatabaseURL: s.server.Database(b)})
 	// Without triggers, and so without checks of foreign keys, it fills several times as fast.
 	super := pgtest.Pool(b, pgtest.Superuser(b, f.DatabaseURL)+"&session_replication_role=replica")
@@ -76,7 +78,7 @@ func (d *database) operator(url string) client.Client {
 }
 
 // awaitPreload returns the number of entries that the replica had no room for.
-func (d *database) awaitPreload(b *testing.B, url string) (leftOut float64) {
+func (d *database) awaitPreload(b testing.TB, url string) (leftOut float64) {
 	type cluster struct {
 		Self struct {
 			Caches struct {
@@ -102,13 +104,19 @@ type fleet struct {
 }
 
 // start returns when the replicas are ready, which is before they have preloaded.
-func (d *database) start(b *testing.B, replicas int) *fleet {
+func (d *database) start(b testing.TB, replicas int) *fleet {
 	f := &fleet{database: d}
+	for range replicas {
+		f.urls = append(f.urls, "http://"+program.FreeAddress(b))
+	}
 	binary := d.site.binary.With("LOCKSTEP_DATABASE_URL="+d.DatabaseURL, "LOCKSTEP_MASTER_KEY="+d.MasterKey,
 		"LOCKSTEP_CONFIG="+must.Write(b, b.TempDir()+"/lockstep.toml", d.site.toml))
-	for range replicas {
-		url, p := binary.Serve(b)
-		f.urls, f.processes = append(f.urls, url), append(f.processes, p)
+	if d.site.witnesses {
+		binary = binary.With("LOCKSTEP_AUTH_CACHE_FANOUT_WITNESSES=" + strings.Join(f.urls, ","))
+	}
+	for _, url := range f.urls {
+		_, p := binary.With("LOCKSTEP_ADVERTISE_URL="+url).ServeAt(b, strings.TrimPrefix(url, "http://"))
+		f.processes = append(f.processes, p)
 	}
 	return f
 }
@@ -134,16 +142,18 @@ func (f *fleet) flatOut(b *testing.B, s *script, length time.Duration) tally {
 	return t
 }
 
-// mean averages a metric without labels over the replicas.
-func (f *fleet) mean(b *testing.B, metric string) (mean float64) {
+// mean averages a metric over the replicas, and adds up its labels.
+func (f *fleet) mean(b testing.TB, metric string) (mean float64) {
 	for _, url := range f.urls {
 		_, text, err := f.operator(url).Send(b.Context(), http.MethodGet, "/metrics", nil)
 		must.OK(b, err)
-		_, rest, _ := strings.Cut(string(text), "\n"+metric+" ")
-		var value float64
-		_, err = fmt.Sscan(rest, &value)
-		must.OK(b, err)
-		mean += value / float64(len(f.urls))
+		samples := regexp.MustCompile(`(?m)^`+metric+`(?:\{.*\})? (\S+)$`).FindAllSubmatch(text, -1)
+		must.Equal(b, "there is a metric "+metric, len(samples) > 0, true)
+		for _, sample := range samples {
+			value, err := strconv.ParseFloat(string(sample[1]), 64)
+			must.OK(b, err)
+			mean += value / float64(len(f.urls))
+		}
 	}
 	return mean
 }

@@ -33,8 +33,11 @@ func TagsTag(identityID string) string { return "tags:" + identityID }
 // PolicyTag covers a managed policy and its versions.
 func PolicyTag(id string) string { return "policy:" + id }
 
-// KeyTag covers an access key, long-lived or temporary.
+// KeyTag covers an access key. Logged by hand, it also covers a temporary credential.
 func KeyTag(accessKeyID string) string { return "key:" + accessKeyID }
+
+// SessionTag covers a temporary credential. Its entries have a KeyTag too.
+func SessionTag(accessKeyID string) string { return "session:" + accessKeyID }
 
 // ResourceTag covers a resource's IAM tags.
 func ResourceTag(arn string) string { return "resource:" + arn }

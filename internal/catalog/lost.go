@@ -55,6 +55,18 @@ func AcceptHarmlessLosses(ctx context.Context, db backstop.DB) error {
 	return rows.Err()
 }
 
+// RestoredTag stands for whatever a restore of this schema alone has taken back.
+const RestoredTag = "restored"
+
+// NoteRestore lists such a restore among the lost changes, once in an epoch.
+// The log was not restored, and so cannot tell which transactions were.
+func NoteRestore(ctx context.Context, db backstop.DB, made JournalTables) error {
+	return db.QueryRow(ctx, `
+		WITH noted AS (
+			INSERT INTO lockstep.lost_change (xid, logged_at, tags) SELECT $1::bigint::text::xid8, began_at, ARRAY[$2::text] FROM lockstep.current_epoch
+			ON CONFLICT DO NOTHING) SELECT`, made.OID, RestoredTag).Scan()
+}
+
 // A ReplayedRevocation is a revocation or a reactivation that a replica wrote again.
 type ReplayedRevocation struct {
 	Kind       string    `json:"kind"`

@@ -1,6 +1,7 @@
 package catalog
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 
@@ -81,7 +82,11 @@ func (j joined) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, e
 	if j.node.CutOff() {
 		return untried{}, ErrCutOff
 	}
-	return j.node.Query(ctx, sql, args...)
+	rows, err := j.node.Query(ctx, sql, args...)
+	if reserve, ok := ctx.Value(meterKey{}).(func(int) error); ok && err == nil {
+		rows = &meteredRows{Rows: rows, reserve: reserve}
+	}
+	return rows, err
 }
 
 func (j joined) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
@@ -90,6 +95,34 @@ func (j joined) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 	}
 	return j.node.QueryRow(ctx, sql, args...)
 }
+
+type meterKey struct{}
+
+// Metered returns a context under which a member's queries pass the size of each row to
+// reserve, and fail with its error. That bounds what a loader collects.
+func Metered(ctx context.Context, reserve func(bytes int) error) context.Context {
+	return context.WithValue(ctx, meterKey{}, reserve)
+}
+
+type meteredRows struct {
+	pgx.Rows
+	reserve func(bytes int) error
+	err     error
+}
+
+func (r *meteredRows) Next() bool {
+	if r.err != nil || !r.Rows.Next() {
+		return false
+	}
+	bytes := 0
+	for _, value := range r.RawValues() {
+		bytes += len(value)
+	}
+	r.err = r.reserve(bytes)
+	return r.err == nil
+}
+
+func (r *meteredRows) Err() error { return cmp.Or(r.err, r.Rows.Err()) }
 
 // untried is rows that only report ErrCutOff, as pgx's own do after an error.
 type untried struct{ pgx.Rows }

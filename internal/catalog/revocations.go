@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"context"
-	"slices"
 	"strings"
 	"time"
 
@@ -23,9 +22,9 @@ type RecordedRevocation struct {
 	Row string
 }
 
-// RevocationsSince returns the rows that a cursor of the present epoch has not seen, or for the
-// zero cursor all. Beyond limit, it leaves out those that are to be kept the shortest.
-func RevocationsSince(ctx context.Context, db backstop.DB, since backstop.Cursor, limit int) ([]RecordedRevocation, error) {
+// RevocationsSince returns the ids of the rows that a cursor of the present epoch has not seen, or
+// for the zero cursor of all. Beyond limit, it leaves out those that are to be kept the shortest.
+func RevocationsSince(ctx context.Context, db backstop.DB, since backstop.Cursor, limit int) ([]string, error) {
 	from, args := `lockstep_iam.revocations`, []any{limit}
 	if since.Snapshot != "" {
 		// Transactions commit in any order, and a restored row may carry any id.
@@ -40,23 +39,11 @@ func RevocationsSince(ctx context.Context, db backstop.DB, since backstop.Cursor
 	err := db.QueryRow(ctx, `
 		SELECT coalesce(string_agg(id::text, ' '), '')
 		FROM (SELECT id FROM `+from+` r WHERE keep_until > now() ORDER BY keep_until DESC LIMIT $1) latest`, args...).Scan(&ids)
-	if err != nil {
-		return nil, err
-	}
-	// Each statement has a short timeout, and one that never fits would keep the replica from its lease.
-	const pageSize = 500
-	var all []RecordedRevocation
-	for ids := range slices.Chunk(strings.Fields(ids), pageSize) {
-		page, err := revocationsByID(ctx, db, ids)
-		if err != nil {
-			return nil, err
-		}
-		all = append(all, page...)
-	}
-	return all, nil
+	return strings.Fields(ids), err
 }
 
-func revocationsByID(ctx context.Context, db backstop.DB, ids []string) ([]RecordedRevocation, error) {
+// Revocations returns the rows with those ids.
+func Revocations(ctx context.Context, db backstop.DB, ids []string) ([]RecordedRevocation, error) {
 	rows, _ := db.Query(ctx, `
 		SELECT id::text, change = 'reactivated', lockstep.micros(recorded_at), lockstep.micros(keep_until), json_strip_nulls(to_json(r))::text
 		FROM lockstep_iam.revocations r WHERE id = ANY (string_to_array($1, ' ')::uuid[])`, strings.Join(ids, " ")) // CollectRows reports the error.
@@ -66,6 +53,30 @@ func revocationsByID(ctx context.Context, db backstop.DB, ids []string) ([]Recor
 		r.RecordedAt, r.KeepUntil = time.UnixMicro(recordedAt), time.UnixMicro(keepUntil)
 		return r, err
 	})
+}
+
+// JournalTables is the state of the tables that record revocations, which a restore
+// drops and makes again.
+type JournalTables struct {
+	// OID is that of the table revocations, or zero without one, and LogOID that of lockstep.log.
+	OID, LogOID int64
+	// Triggers counts those that record or announce. A restore adds each after its table's data.
+	Triggers int
+}
+
+// InspectJournal reads only Postgres's own catalog, so it works in the middle of a restore.
+func InspectJournal(ctx context.Context, db backstop.DB) (t JournalTables, err error) {
+	err = db.QueryRow(ctx, `
+		SELECT coalesce(max(c.oid::bigint) FILTER (WHERE relname = 'revocations'), 0), 'lockstep.log'::regclass::oid::bigint, count(t.oid)
+		FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace AND nspname = 'lockstep_iam'
+		LEFT JOIN pg_trigger t ON tgrelid = c.oid AND tgname IN ('note_revocation', 'announce_revocations')`).Scan(&t.OID, &t.LogOID, &t.Triggers)
+	return t, err
+}
+
+// IsLoaded reports false from when a restore has made the schema until it has loaded the data.
+func IsLoaded(ctx context.Context, db backstop.DB) (loaded bool, err error) {
+	err = db.QueryRow(ctx, `SELECT is_called FROM lockstep_iam.loaded`).Scan(&loaded)
+	return loaded, err
 }
 
 // ReplayRevocations makes again, in one transaction and in the order given, those that

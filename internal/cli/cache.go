@@ -35,10 +35,10 @@ func (a *app) cacheStats(ctx context.Context, _ []string) error {
 		a.note("The cache is disabled: every lookup goes to Postgres.")
 	}
 	return show(a, m, func(t table) {
-		t.row("CACHE", "ENTRIES", "HITS", "STALE", "NEGATIVE", "MISSES", "REFRESHED", "FAILED", "INVALIDATED")
+		t.row("CACHE", "ENTRIES", "HITS", "STALE HITS", "NEGATIVE", "MISSES", "REFRESHED", "FAILED", "INVALIDATED", "CHECKED", "FOUND STALE")
 		row := func(name string, s cache.Stats) {
 			cells := []string{name, fmt.Sprint(s.EntryCount)}
-			for _, n := range []uint64{s.Hits, s.StaleHits, s.NegativeHits, s.Misses, s.RefreshSuccess, s.RefreshFailure, s.Invalidations} {
+			for _, n := range []uint64{s.Hits, s.StaleHits, s.NegativeHits, s.Misses, s.RefreshSuccess, s.RefreshFailure, s.Invalidations, s.Verified, s.MissedWrites} {
 				cells = append(cells, fmt.Sprint(n))
 			}
 			t.row(cells...)

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 
 	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
@@ -32,6 +33,13 @@ func (a *app) status(ctx context.Context, _ []string) error {
 	}
 	err = show(a, cluster, func(t table) {
 		replicaRows(t, cluster)
+		if flushes := cluster.Self.ClassFlushes; len(flushes) > 0 {
+			t.row()
+			t.row("CLASS", "FLUSHES ON "+cluster.Self.ID, "TABLES")
+			for _, f := range flushes {
+				t.row(f.Class, strconv.FormatInt(f.Count, 10), f.Tables)
+			}
+		}
 		if q := cluster.Self.Quorum; q != nil {
 			t.row()
 			t.row("WITNESS", "STATE, AS "+cluster.Self.ID+" SEES IT")
@@ -70,7 +78,7 @@ func replicaRows(t table, cluster admin.Cluster) {
 		}
 		t.row(cells...)
 	}
-	row("REPLICA", "ADDRESS", "VERSION", "LEASE LEFT", "GRACE LEFT", "LAG", "MEMORY", "PRELOAD", "LISTENER")
+	row("REPLICA", "ADDRESS", "VERSION", "LEASE LEFT", "GRACE LEFT", "LAG", "MEMORY", "PRELOAD", "ENTRIES", "LISTENER")
 	for _, r := range replicas {
 		lease, grace, lag := fmt.Sprintf("%.1f of %g s", r.LeaseLeft.Seconds(), r.Lease.Seconds()), "-", milliseconds(r.Lag)
 		if r.Self && q != nil && q.OnVouches {
@@ -84,7 +92,7 @@ func replicaRows(t table, cluster admin.Cluster) {
 		if cluster.RosterError != "" {
 			lag = "-"
 		}
-		row(r.ID, r.Address, r.Version, lease, grace, lag, admin.Memory(r.Caches), admin.Warmth(r.Caches), withCause(string(r.Listener), r.ListenerCause))
+		row(r.ID, r.Address, r.Version, lease, grace, lag, admin.Memory(r.Caches), admin.Warmth(r.Caches), admin.Verified(r.Caches), withCause(string(r.Listener), r.ListenerCause))
 	}
 }
 

@@ -175,15 +175,6 @@ func (f *fleet) probe(ctx context.Context, i info, out io.Writer) error {
 	if err := f.run(ctx, i.variables(), io.Discard, "cache", "confirm"); err != nil {
 		return err
 	}
-	// The roster lists a replica of an earlier run for a heartbeat or two longer than Confirm waits for it.
-	poll(ctx, f.patience(), func() (gone bool) {
-		var b pgx.Batch
-		b.Queue(`SELECT NOT EXISTS (
-			SELECT FROM lockstep.roster
-			WHERE epoch = (SELECT token FROM lockstep.current_epoch) AND lease_left > '0' AND expires_at < clock_timestamp())`,
-		).QueryRow(func(row pgx.Row) error { return row.Scan(&gone) })
-		return send(ctx, f.databaseURL, &b) == nil && gone
-	})
 	fmt.Fprintln(out)
 	return f.run(ctx, i.variables(), out, "probe")
 }

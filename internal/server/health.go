@@ -25,6 +25,8 @@ func (s *Server) readyz(w http.ResponseWriter, r *http.Request) {
 	case !s.run.Node.Domain().Leased():
 		edge.WriteJSON(w, status, apierr.New(status, "NoLease", "this replica holds no lease: it has not heard from its database in time, and %s",
 			whyNotCarried(s.run.Node.Status())))
+	case s.member.Cold():
+		edge.WriteJSON(w, status, apierr.New(status, "Cold", "this replica lost its database before it had filled its caches, so it would refuse most requests"))
 	case s.member.LacksMasterKey(r.Context()):
 		edge.WriteJSON(w, status, apierr.New(status, "WrongMasterKey", "the database has been resealed under a master key that this replica lacks; restart it with that key"))
 	default:

@@ -6,7 +6,7 @@
 -- fingerprint hashes the catalog rows' xmin, so DDL that was undone changes it too.
 
 -- The part of a fingerprint whose change makes Postgres plan no statement again: the
--- definitions of users' types, and who escapes row security. Postgres inlines this function.
+-- definitions of users' types and functions, and who escapes row security. Postgres inlines this function.
 CREATE OR REPLACE FUNCTION lockstep.type_fingerprint(w lockstep.watched) RETURNS TABLE (fingerprint numeric)
 LANGUAGE sql STABLE AS $$
     SELECT coalesce(sum(hashtextextended(version, object::bigint)), 0) FROM (
@@ -17,6 +17,13 @@ LANGUAGE sql STABLE AS $$
         UNION ALL SELECT xmin::text, member FROM pg_auth_members WHERE w.row_security
         UNION ALL SELECT concat(rolsuper, rolbypassrls, rolinherit), oid FROM pg_roles
                   WHERE w.row_security AND (rolsuper OR rolbypassrls OR NOT rolinherit)
+        UNION ALL SELECT * FROM (
+            SELECT xmin::text, oid FROM pg_proc WHERE oid >= 16384 AND pronamespace <> 'lockstep'::regnamespace
+            UNION ALL SELECT xmin::text, oid FROM pg_enum
+            UNION ALL SELECT xmin::text, oid FROM pg_type WHERE oid >= 16384 AND typtype = 'd'
+            UNION ALL SELECT xmin::text, oid FROM pg_constraint WHERE contypid >= 16384
+            UNION ALL SELECT nspname::text, oid FROM pg_namespace WHERE nspname !~ '^pg_'
+        ) defined WHERE w.marker = 'definitions'
     ) part(version, object)
 $$;
 
@@ -35,6 +42,7 @@ LANGUAGE sql STABLE AS $$
                     AND (tgfoid = w.fn AND tgtype & 28 <> 0 OR tgname = w.marker)
         UNION ALL SELECT concat(xmin, attname), atttypid FROM pg_attribute WHERE attrelid = w.members[1] AND attnum > 0
         UNION ALL SELECT xmin::text, oid FROM pg_policy WHERE polrelid = w.members[1]
+        UNION ALL SELECT xmin::text, oid FROM pg_rewrite WHERE ev_class = w.members[1]
     ) part(version, object)
 $$;
 
@@ -59,13 +67,18 @@ DECLARE
     tbl regclass := (SELECT c.oid FROM pg_class c JOIN pg_namespace n ON n.oid = relnamespace
                      WHERE nspname = w.schema_name AND relname = w.table_name);
 BEGIN
-    w.fn := (SELECT fn FROM lockstep.triggers() WHERE rel = tbl AND name = w.marker);
-    w.templates := nullif(lockstep.merge_templates(w.templates, lockstep.templates_of(w.fn)), '{}');
-    w.classes := lockstep.classes_of(w.templates);
     w.members := ARRAY(SELECT rel FROM lockstep.family(tbl) ORDER BY depth);
     w.types := lockstep.types_of(tbl);
     w.row_security := EXISTS (SELECT FROM pg_class WHERE oid = tbl AND relrowsecurity);
+    w.fn := (SELECT fn FROM lockstep.triggers() WHERE rel = tbl AND name = w.marker);
     w.fingerprint := (SELECT fingerprint FROM lockstep.fingerprint(w));
+    -- Those of watch_catalog have no triggers. Once a view has taken a table's name, queries watch what is behind that.
+    IF w.marker IN ('name', 'definitions') OR w.marker = lockstep.marker('rows') AND (SELECT relkind = 'v' FROM pg_class WHERE oid = tbl) THEN
+        w.problem := NULL;
+        RETURN;
+    END IF;
+    w.templates := nullif(lockstep.merge_templates(w.templates, lockstep.templates_of(w.fn)), '{}');
+    w.classes := lockstep.classes_of(w.templates);
     SELECT format('the watch on %s is lost: %s', tbl, cause) || coalesce(
         '. As its owner, run: ' || lockstep.watch_call(substring(w.marker, '^lockstep_(?:(\w+)_)?truncate$'), tbl, w.templates), '') INTO w.problem
     FROM lockstep.family(tbl) f, lockstep.trigger_status(rel, w.fn) c, LATERAL (SELECT CASE

@@ -22,13 +22,38 @@ CREATE OR REPLACE FUNCTION lockstep.write_beat(my_instance bigint, my_epoch uuid
 LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM lockstep.commit_durably();
-    INSERT INTO lockstep.beat AS b (instance, epoch, number, sent_at, lease, grace)
-    SELECT instance, epoch, my_number, clock_timestamp(), lease, grace FROM lockstep.roster
+    INSERT INTO lockstep.beat AS b (instance, epoch, number, sent_at, lease, grace, xid)
+    SELECT instance, epoch, my_number, clock_timestamp(), lease, grace, pg_current_xact_id() FROM lockstep.roster
     WHERE instance = my_instance AND epoch = my_epoch AND epoch = (SELECT token FROM lockstep.current_epoch)
     ON CONFLICT (instance) DO UPDATE
-    SET epoch = excluded.epoch, number = greatest(b.number, excluded.number), sent_at = excluded.sent_at, grace = excluded.grace, awaited = true;
+    SET epoch = excluded.epoch, number = greatest(b.number, excluded.number), sent_at = excluded.sent_at, grace = excluded.grace,
+        xid = excluded.xid, awaited = true;
     RETURN FOUND;
 END $$;
+
+-- Tells a replica in a new epoch how much of what it has cached can stay.
+--
+--   beat       its latest beat in this history. It is 0 if the row came from a dump, where
+--              transaction ids mean nothing.
+--   watermark  how far the log may have been pruned
+--   platform   what must not have changed: the log's file, and the versions of Postgres
+--              and of the collations. Those of the database and of expressions are not
+--              listed anywhere, so one collation of each provider stands in for them.
+--   emptied    the classes of unlogged tables, which a crash or a promotion empties unseen
+CREATE OR REPLACE FUNCTION lockstep.survivors(
+    my_instance bigint, OUT epoch text, OUT beat bigint, OUT watermark text, OUT platform text, OUT emptied text[])
+LANGUAGE sql STABLE AS $$
+    SELECT coalesce((SELECT token::text FROM lockstep.current_epoch), ''),
+           coalesce((SELECT number FROM lockstep.beat b WHERE instance = my_instance AND b.xmin = b.xid::xid), 0),
+           coalesce((SELECT watermark::text FROM lockstep.pruned), ''),
+           concat_ws(' ', pg_relation_filepath('lockstep.log'), version(), (
+               SELECT string_agg(DISTINCT pg_collation_actual_version(oid), ' ' ORDER BY pg_collation_actual_version(oid)) FROM pg_collation
+               WHERE collversion IS NOT NULL AND oid = ANY (ARRAY(
+                   SELECT attcollation FROM pg_attribute
+                   UNION SELECT min(oid) FROM pg_collation WHERE collversion IS NOT NULL GROUP BY collprovider)))),
+           ARRAY(SELECT DISTINCT unnest(classes) FROM lockstep.watched
+                 WHERE EXISTS (SELECT FROM pg_class WHERE oid = ANY (members) AND relpersistence = 'u'))
+$$;
 
 -- Logs a row by which the caller's transaction can be found in a later history. A
 -- transaction id alone will not do, since another history uses it again. A transaction
@@ -81,6 +106,6 @@ LANGUAGE sql STABLE AS $$
 $$;
 
 GRANT EXECUTE ON FUNCTION
-    lockstep.commit_durably, lockstep.is_durable, lockstep.write_beat, lockstep.note_write, lockstep.has_write,
+    lockstep.commit_durably, lockstep.is_durable, lockstep.write_beat, lockstep.survivors, lockstep.note_write, lockstep.has_write,
     lockstep.record_lost_changes, lockstep.accept_lost_changes, lockstep.awaiting_replicas
 TO PUBLIC;

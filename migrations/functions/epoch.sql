@@ -42,8 +42,9 @@ BEGIN
         expires_at = greatest(h.expires_at, excluded.expires_at);
 END $$;
 
--- ON CONFLICT needs the primary key, which pg_restore builds after it has loaded
--- the data. A replica therefore cannot begin an epoch in the way of a restore.
+-- A replica cannot begin an epoch in the way of a restore. ON CONFLICT needs the primary key,
+-- which pg_restore builds after it has loaded the data. If the schema was restored
+-- first, keys and all, the sequence shows whether the data has followed.
 CREATE OR REPLACE FUNCTION lockstep.begin_epoch() RETURNS void
 LANGUAGE plpgsql AS $$
 DECLARE
@@ -51,6 +52,9 @@ DECLARE
 BEGIN
     IF EXISTS (SELECT FROM lockstep.current_epoch) THEN
         RETURN;
+    ELSIF NOT (SELECT is_called FROM lockstep.loaded) THEN
+        RAISE EXCEPTION 'the schema lockstep has been restored without its data. Once all data is there, including that of sequences, replicas go on'
+            USING ERRCODE = 'object_not_in_prerequisite_state';
     END IF;
     INSERT INTO lockstep.epoch AS e (storage) VALUES (lockstep.storage())
     ON CONFLICT (only_row) DO UPDATE

@@ -13,6 +13,9 @@ CREATE OR REPLACE FUNCTION lockstep.invalidate(VARIADIC tags text[]) RETURNS voi
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$
 BEGIN
     IF cardinality(tags) > 10000 THEN
+        tags := ARRAY(SELECT DISTINCT coalesce(substring(tag, '^[^:]{0,250}:'), '*') FROM unnest(tags) tag WHERE tag <> '' LIMIT 10001);
+    END IF;
+    IF cardinality(tags) > 10000 THEN
         tags := '{*}';
     END IF;
     INSERT INTO lockstep.log (tag)
@@ -69,6 +72,8 @@ BEGIN
     ORDER BY taken_at DESC LIMIT 1;
     IF FOUND THEN
         UPDATE lockstep.epoch SET watermark = ripe.snapshot WHERE only_row RETURNING * INTO e;
+        INSERT INTO lockstep.pruned (until, watermark) VALUES ('epoch', e.watermark)
+        ON CONFLICT (only_row) DO UPDATE SET watermark = excluded.watermark;
     END IF;
     DELETE FROM lockstep.watermark_candidate WHERE epoch <> e.token OR taken_at <= ripe.taken_at;
     DELETE FROM lockstep.deferred_notification WHERE true;

@@ -18,13 +18,14 @@ ALTER TABLE lockstep_iam.revocations ENABLE ALWAYS TRIGGER announce_revocations;
 -- clock steps back. The hour is for replicas whose clocks are behind the database's.
 CREATE OR REPLACE FUNCTION lockstep_iam.record_revocation(
     its_kind text, its_change text, its_subject text, its_detail jsonb DEFAULT '{}', expires_at timestamptz DEFAULT 'infinity')
-RETURNS void LANGUAGE sql AS $$
+RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
     INSERT INTO lockstep_iam.revocations (kind, change, subject, detail, recorded_at, keep_until)
     SELECT its_kind, its_change, its_subject, its_detail, at, least(at + interval '168 hours', expires_at + interval '1 hour')
     FROM (SELECT greatest(clock_timestamp(), max(recorded_at) + interval '1 microsecond') FROM lockstep_iam.revocations
           WHERE subject = its_subject) latest (at)
-    WHERE expires_at > clock_timestamp()
-$$;
+    WHERE expires_at > clock_timestamp();
+END $$;
 
 CREATE OR REPLACE FUNCTION lockstep_iam.digest_of_password(hashed_password text) RETURNS text
 LANGUAGE sql STABLE RETURN encode(sha256(convert_to(hashed_password, 'UTF8')), 'hex');

@@ -224,7 +224,7 @@ BEGIN
             WHERE CASE epoch WHEN here THEN instance NOT IN (SELECT instance FROM lockstep.roster)
                              ELSE sent_at < clock_timestamp() - interval '7 days' END
             FOR UPDATE SKIP LOCKED);
-        UPDATE lockstep.beat SET awaited = false
+        UPDATE lockstep.beat SET awaited = false, xid = CASE WHEN xmin = xid::xid THEN pg_current_xact_id() END
         WHERE instance IN (SELECT instance FROM lockstep.beat WHERE epoch <> here AND awaited FOR UPDATE SKIP LOCKED);
         DELETE FROM lockstep.lost_change WHERE accepted_at < clock_timestamp() - interval '7 days';
 

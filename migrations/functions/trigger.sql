@@ -18,13 +18,25 @@ BEGIN
     RETURN string_to_array(translate(template, '}', '{'), '{');
 END $$;
 
--- The expression for one template. It may end in {hash{a}{b}}: the hash of those
+-- A template may end in {reads{a}{b}}. An update then logs its tag only if one of those
+-- columns has changed, or the tag itself. These two return the parts, and NULL for no such ending.
+CREATE OR REPLACE FUNCTION lockstep.without_reads(template text) RETURNS text
+LANGUAGE sql IMMUTABLE RETURN regexp_replace(template, '[{]reads([{][^{}]*[}])+[}]$', '');
+
+CREATE OR REPLACE FUNCTION lockstep.reads_of(template text) RETURNS text[]
+LANGUAGE sql IMMUTABLE AS $$
+    SELECT ARRAY(SELECT hit[1] FROM regexp_matches(ending, '[{]([^{}]+)[}]', 'g') m(hit))
+    FROM substr(template, length(lockstep.without_reads(template)) + 1) ending WHERE ending <> ''
+$$;
+
+-- The expression for one template's tag. It may end in {hash{a}{b}}: the hash of those
 -- columns by their types' own functions, which is the same for values that are equal.
 CREATE OR REPLACE FUNCTION lockstep.tag_expression(template text) RETURNS text
 LANGUAGE plpgsql IMMUTABLE AS $$
 DECLARE
+    head    constant text := lockstep.without_reads(template);
     ending  constant text := '[{]hash((?:[{][^{}]+[}]){1,32})[}]$';
-    parts   text[] := lockstep.template_parts(regexp_replace(template, ending, ''));
+    parts   text[] := lockstep.template_parts(regexp_replace(head, ending, ''));
     pieces  text   := quote_literal(parts[1]);
     columns text   := '0';
     hashed  text;
@@ -33,10 +45,31 @@ BEGIN
         pieces := format('%s, %I, %L', pieces, parts[i], parts[i + 1]);
         columns := format('%s, %I', columns, parts[i]);
     END LOOP;
-    SELECT string_agg(quote_ident(hit[1]), ', ') INTO hashed FROM regexp_matches(substring(template, ending), '[^{}]+', 'g') m(hit);
+    SELECT string_agg(quote_ident(hit[1]), ', ') INTO hashed FROM regexp_matches(substring(head, ending), '[^{}]+', 'g') m(hit);
     RETURN format('CASE WHEN num_nulls(%s) = 0 THEN concat(%s) COLLATE "C" END',
                   concat_ws(', ', columns, hashed), concat_ws(', ', pieces, 'hash_record_extended(ROW(' || hashed || '), 0)'));
 END $$;
+
+CREATE OR REPLACE FUNCTION lockstep.tags_expression(templates text[]) RETURNS text
+LANGUAGE sql IMMUTABLE AS $$
+    SELECT format('unnest(ARRAY[%s])', string_agg(lockstep.tag_expression(t), ', ' ORDER BY n)) FROM unnest(templates) WITH ORDINALITY u(t, n)
+$$;
+
+-- The query for the tags of an update, given its old rows and its new ones. Rows that are in
+-- both cancel out. They are compared as text, since some types have no equality, and others
+-- one that calls different values equal.
+CREATE OR REPLACE FUNCTION lockstep.update_query(templates text[], old_rows text, new_rows text) RETURNS text
+LANGUAGE sql IMMUTABLE AS $$
+    SELECT CASE WHEN count(reads) = 0 THEN format('SELECT %1$s FROM %2$s UNION SELECT %1$s FROM %3$s', tags, old_rows, new_rows)
+           ELSE format('SELECT DISTINCT tag FROM (SELECT %1$s, unnest(ARRAY[%4$s]), -1 FROM %2$s UNION ALL SELECT %1$s, unnest(ARRAY[%5$s]), 1 FROM %3$s)
+                        sides(tag, image, side) GROUP BY tag, image HAVING sum(side) <> 0',
+                       tags, old_rows, new_rows, string_agg(coalesce(image, $q$'old'$q$), ', ' ORDER BY n), string_agg(coalesce(image, $q$'new'$q$), ', ' ORDER BY n))
+           END
+    FROM lockstep.tags_expression(templates) tags, unnest(templates) WITH ORDINALITY t(template, n), lockstep.reads_of(template) r(reads),
+         LATERAL (SELECT format('concat(ROW(%s)) COLLATE "C"', string_agg(quote_ident(name), ', ')) FROM unnest(reads) name) i(row_text),
+         LATERAL (SELECT CASE WHEN reads IS NOT NULL THEN row_text END) c(image)
+    GROUP BY tags
+$$;
 
 -- The tags that flush all that some templates could give. A constant stands for itself.
 CREATE OR REPLACE FUNCTION lockstep.classes_of(templates text[]) RETURNS text[]
@@ -92,7 +125,7 @@ CREATE OR REPLACE VIEW lockstep.old_rows AS SELECT WHERE false;
 CREATE OR REPLACE FUNCTION lockstep.define_watch(compiled text, templates text[]) RETURNS void
 LANGUAGE plpgsql SET standard_conforming_strings = on AS $$
 DECLARE
-    tags text := (SELECT format('unnest(ARRAY[%s])', string_agg(lockstep.tag_expression(t), ', ')) FROM unnest(templates) t);
+    tags text := lockstep.tags_expression(templates);
 BEGIN
     EXECUTE format(
         'CREATE OR REPLACE FUNCTION %s() RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER
@@ -110,27 +143,32 @@ BEGIN
                 END IF;
             END IF;
             BEGIN
-                IF TG_LEVEL = 'ROW' THEN
-                    EXECUTE %2$L INTO "{tags}" USING coalesce(OLD, NEW), coalesce(NEW, OLD);
+                IF TG_LEVEL = 'ROW' AND TG_OP = 'UPDATE' THEN
+                    EXECUTE %7$L INTO "{tags}" USING OLD, NEW;
+                ELSIF TG_LEVEL = 'ROW' THEN
+                    EXECUTE %2$L INTO "{tags}" USING coalesce(OLD, NEW);
                 ELSIF TG_OP = 'INSERT' THEN
                     "{tags}" := ARRAY(SELECT DISTINCT %1$s FROM new_rows LIMIT 10001);
                 ELSIF TG_OP = 'UPDATE' THEN
-                    "{tags}" := ARRAY(SELECT %1$s FROM old_rows UNION SELECT %1$s FROM new_rows LIMIT 10001);
+                    "{tags}" := ARRAY(%6$s LIMIT 10001);
                 ELSIF TG_OP = 'DELETE' THEN
                     "{tags}" := ARRAY(SELECT DISTINCT %1$s FROM old_rows LIMIT 10001);
                 ELSIF TG_NAME LIKE '%%truncate' AND current_setting('transaction_isolation') = 'read committed' THEN
                     PERFORM lockstep.review_watches(); -- TRUNCATE changes the fingerprint, and a node would flush again for that
                 END IF;
-            EXCEPTION WHEN undefined_column OR undefined_function THEN
+            EXCEPTION WHEN undefined_column OR undefined_function OR program_limit_exceeded THEN
                 RAISE WARNING 'lockstep: flushing all tags of the watch on %%.%%, because it is out of date: %%',
                     TG_TABLE_SCHEMA, TG_TABLE_NAME, SQLERRM
                     USING HINT = 'Call lockstep.watch again with the current column names, after lockstep.unwatch if a template is obsolete.';
             END;
-            PERFORM lockstep.invalidate(VARIADIC CASE WHEN cardinality("{tags}") > 10000 THEN "{classes}" ELSE "{tags}" END);
+            IF "{tags}" <> '{}' THEN
+                PERFORM lockstep.invalidate(VARIADIC CASE WHEN cardinality("{tags}") > 10000 THEN "{classes}" ELSE "{tags}" END);
+            END IF;
             RETURN NULL;
         END $body$,
-        tags, format('SELECT ARRAY(SELECT DISTINCT %s FROM (SELECT ($1).* UNION ALL SELECT ($2).*) "{row}")', tags),
-        to_json(templates), lockstep.classes_of(templates), compiled));
+        tags, format('SELECT ARRAY(SELECT DISTINCT %s FROM (SELECT ($1).*) "{row}")', tags),
+        to_json(templates), lockstep.classes_of(templates), compiled, lockstep.update_query(templates, 'old_rows', 'new_rows'),
+        format('SELECT ARRAY(%s)', lockstep.update_query(templates, '(SELECT ($1).*) "{row}"', '(SELECT ($2).*) "{row}"'))));
     EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', compiled);
 END $$;
 
@@ -166,5 +204,6 @@ FROM pg_proc WHERE pronamespace = 'lockstep'::regnamespace AND proname ~ '^watch
 
 REVOKE ALL ON FUNCTION lockstep.flushed_instead, lockstep.define_watch, lockstep.let_attach, lockstep.compile_watch FROM PUBLIC;
 GRANT EXECUTE ON FUNCTION
-    lockstep.template_parts, lockstep.tag_expression, lockstep.classes_of, lockstep.compiled_name, lockstep.templates_of
+    lockstep.template_parts, lockstep.without_reads, lockstep.reads_of, lockstep.tag_expression,
+    lockstep.classes_of, lockstep.compiled_name, lockstep.templates_of
 TO PUBLIC;

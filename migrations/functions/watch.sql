@@ -83,6 +83,10 @@ BEGIN
             SELECT x.name, wanted FROM lockstep.triggers() x, LATERAL (SELECT CASE
                 WHEN x.for_rows AND has.alone AND has.statements THEN 'R' WHEN x.for_rows OR x.for_truncation THEN 'A' ELSE 'O' END) w(wanted)
             WHERE x.rel = member.rel AND x.fn = install_triggers.fn AND x.mode::text <> wanted
+            UNION ALL -- DISABLE TRIGGER USER also stops the triggers of Lockstep's other schemas, and ENABLE makes them ordinary.
+            SELECT tgname, wanted FROM pg_trigger JOIN pg_proc p ON p.oid = tgfoid JOIN pg_namespace n ON n.oid = pronamespace,
+                 LATERAL (SELECT CASE WHEN starts_with(tgname, 'note_') THEN 'A' ELSE 'O' END) w(wanted)
+            WHERE tgrelid = member.rel AND nspname IN ('lockstep_iam', 'lockstep_credential') AND tgenabled::text NOT IN ('A', wanted)
         LOOP
             EXECUTE format('ALTER TABLE ONLY %s ENABLE %s TRIGGER %I',
                            member.rel, CASE t.wanted WHEN 'R' THEN 'REPLICA' WHEN 'A' THEN 'ALWAYS' END, t.name);

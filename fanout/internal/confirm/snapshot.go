@@ -47,7 +47,8 @@ const snapshotSQL = `
 	       coalesce(h::text, ''), coalesce(h.id, ''), coalesce(w.wait, 0) * 1000, coalesce(h.instance = $1 AND h.lease_left > 0, false),
 	       signature, signature <> $2 AND EXISTS (SELECT FROM lockstep.changed_watches())
 	FROM (SELECT concat_ws(' ', lockstep.plan_id(), sum(fingerprint), (
-	          SELECT sum(t.fingerprint) FROM lockstep.watched x, lockstep.type_fingerprint(x) t WHERE x.types <> '{}' OR x.row_security), (
+	          SELECT sum(t.fingerprint) FROM lockstep.watched x, lockstep.type_fingerprint(x) t
+	          WHERE x.types <> '{}' OR x.row_security OR x.marker = 'definitions'), (
 	          SELECT sum(c.oid::bigint) FROM lockstep.watched x JOIN pg_class c ON relname = x.table_name WHERE x.members = '{}'))
 	      FROM lockstep.watched WHERE ARRAY[%s]::regclass[] IS NOT NULL OFFSET 0) catalog(signature),
 	     lockstep.current_epoch e
@@ -58,7 +59,7 @@ const snapshotSQL = `
 // The snapshot's statement names every watched table, so Postgres plans it again after
 // DDL on any of them, and lockstep.plan_id then returns a new value. The signature that
 // the statement returns is made of that value and of what no plan depends on: the list of
-// watches, the users' types, and tables that take the name of a watched table that is missing.
+// watches, the users' types and functions, and tables that take the name of a watched table that is missing.
 // A signature is trusted in this order:
 //
 //  1. The statement returns the signature, and the search finds no unseen change.

@@ -3,6 +3,8 @@ package session
 import (
 	"cmp"
 	"context"
+	"errors"
+	"fmt"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -13,12 +15,17 @@ import (
 type Settings string
 
 const (
-	// TextFormats are those that pgx can read. Names resolve as they do for the user.
-	TextFormats Settings = `SELECT pg_catalog.set_config('DateStyle', 'ISO', true), pg_catalog.set_config('IntervalStyle', 'postgres', true),
+	// textFormats are those that pgx can read.
+	textFormats Settings = `SELECT pg_catalog.set_config('DateStyle', 'ISO', true), pg_catalog.set_config('IntervalStyle', 'postgres', true),
 		pg_catalog.set_config('bytea_output', 'hex', true), pg_catalog.set_config('extra_float_digits', '1', true)`
 
+	// Loads make a row read the same in every session, whatever the session has set since it
+	// began, and fail where row security would hide some. Names resolve as they do for the user.
+	Loads = textFormats + `, pg_catalog.set_config('row_security', 'off', true), pg_catalog.set_config('TimeZone', NULL, true),
+		pg_catalog.set_config('lc_time', NULL, true), pg_catalog.set_config('lc_numeric', NULL, true), pg_catalog.set_config('lc_monetary', NULL, true)`
+
 	// NodeSettings are for the node's own statements, as on a [Conn].
-	NodeSettings = TextFormats + `, pg_catalog.set_config('jit', 'off', true), pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true),
+	NodeSettings = textFormats + `, pg_catalog.set_config('jit', 'off', true), pg_catalog.set_config('search_path', 'pg_catalog, pg_temp', true),
 		pg_catalog.set_config('lock_timeout', '750ms', true), pg_catalog.set_config('statement_timeout', '30s', true),
 		pg_catalog.set_config('client_min_messages', 'warning', true), pg_catalog.set_config('standard_conforming_strings', 'on', true)`
 )
@@ -28,15 +35,41 @@ const (
 // goes out together with its commit, so that a paused replica holds no lock.
 type Borrowed struct {
 	Conn *pgx.Conn
-	// Guard, if set, is a statement that runs first in the same transaction, and may fail it.
-	Guard string
+	// Epoch, if set, fails each statement that is not answered by the primary in that epoch.
+	Epoch string
 
 	settings Settings
 }
 
+// RequireEpoch takes a uuid that Postgres gave.
+func RequireEpoch(epoch string) string { return `SELECT lockstep.require_epoch('` + epoch + `')` }
+
+// A Lender is a *pgxpool.Pool or a [*Reserve].
+type Lender interface {
+	Acquire(context.Context) (*pgxpool.Conn, error)
+}
+
 // Borrow lends use one of the pool's connections.
-func Borrow(ctx context.Context, pool *pgxpool.Pool, settings Settings, use func(Borrowed) error) error {
-	return pool.AcquireFunc(ctx, func(c *pgxpool.Conn) error { return use(Borrowed{Conn: c.Conn(), settings: settings}) })
+func Borrow(ctx context.Context, pool Lender, settings Settings, use func(Borrowed) error) error {
+	conn, err := pool.Acquire(ctx)
+	if err != nil {
+		return err
+	}
+	defer conn.Release()
+	return use(Borrowed{Conn: conn.Conn(), settings: settings})
+}
+
+// InsufficientPrivilege is an SQLSTATE.
+const InsufficientPrivilege = "42501"
+
+// ExplainRowSecurity says what to do about the error that [Loads] make of row security.
+func ExplainRowSecurity(err error) error {
+	if pgErr, ok := errors.AsType[*pgconn.PgError](err); ok && pgErr.Routine == "check_enable_rls" {
+		return fmt.Errorf("row-level security applies to this role, so what it reads may depend on its session, while a cache serves every "+
+			"caller alike. Make the tenant's column part of Table.Key, or the tenant a parameter of the query, and give the node "+
+			"a pool whose role bypasses row security: %w", err)
+	}
+	return err
 }
 
 // Query takes one round trip.
@@ -46,8 +79,8 @@ func (b Borrowed) Query(ctx context.Context, sql string, args ...any) (pgx.Rows,
 		return Failed(err)
 	}
 	preamble := []string{`SET transaction_isolation = 'read committed'`, string(b.settings)}
-	if b.Guard != "" {
-		preamble = append(preamble, b.Guard)
+	if b.Epoch != "" {
+		preamble = append(preamble, RequireEpoch(b.Epoch))
 	}
 	var batch pgconn.Batch
 	for _, statement := range preamble {
@@ -64,6 +97,14 @@ func (b Borrowed) Query(ctx context.Context, sql string, args ...any) (pgx.Rows,
 		return Failed(cmp.Or(results.Close(), pgx.ErrNoRows))
 	}
 	return Finally(pgx.RowsFromResultReader(b.Conn.TypeMap(), results.ResultReader()), nil, results.Close)
+}
+
+// Batch begins a batch with the settings, a search path and the check of the epoch. Unlike Query, it leaves it to the
+// pool's configuration whether statements are prepared.
+func (b Borrowed) Batch(searchPath string) *pgx.Batch {
+	var batch pgx.Batch
+	batch.Queue(string(b.settings)+`, lockstep.require_epoch($1::text::uuid), pg_catalog.set_config('search_path', $2, true)`, b.Epoch, searchPath)
+	return &batch
 }
 
 // QueryRow is Query for the first row.

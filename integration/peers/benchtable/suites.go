@@ -20,7 +20,7 @@ var suites = map[string]suite{
 	}, requestRows},
 	"coherence":  {[]run{{"coherence", ".", "3s"}, {"gateway", "Streams", "1x"}}, coherenceRows},
 	"idle":       {[]run{{"dev", ".", "1x"}}, idleRows},
-	"population": {[]run{{"population", "Population", "1x"}}, populationRows},
+	"population": {[]run{{"population", "Population|Outages", "1x"}}, populationRows},
 	"million":    {[]run{{"population", "Million", "1x"}}, millionRows},
 }
 
@@ -35,6 +35,7 @@ func cacheRows(r *report) {
 		r.row(load[1], fmt.Sprintf("%.1f%%", r.get(name, "lockstep-%")), fmt.Sprintf("otter: %.1f%%", r.get(name, "otter-%")),
 			"points behind", r.get(name, "points-behind"), target{atMost: 2})
 	}
+	r.cost("Zipf reads of a cache that holds 5% of the keys", "Eviction", "lockstep-ns/read", "otter", "otter-ns/read", 3)
 	r.cost("Dropping an account with 100,000 entries", "DropAccount", "ns/100000-entries", "with 10", "ns/10-entries", 2)
 	entry := r.get("MemoryPerEntry", "lockstep-B/entry")
 	r.footprint("Bytes for each entry ("+target{atMost: 200}.verdict(entry)+")", "%.0f B (otter: %.0f B)", entry, r.get("MemoryPerEntry", "otter-B/entry"))
@@ -81,6 +82,12 @@ func coherenceRows(r *report) {
 	r.cost(fmt.Sprintf("Reader's p99 during %.0f writes a second", r.get("ReaderP99", "writes/s")), "ReaderP99", "ns/op", "with none", "rival-ns/op", 2)
 	r.row("16 writers on a watched table, 3 nodes, `commit_delay = 2000`", fmt.Sprintf("%.0f/s", r.get("Writers", "commits/s")),
 		fmt.Sprintf("an unwatched table: %.0f/s", r.get("Writers", "rival-commits/s")), "× the throughput", r.get("Writers", "ratio"), target{atLeast: 0.8})
+	r.cost("A hit on a three-table join", "Query/hit", "ns/op", "in `CacheTable`", "rival-ns/op", 1.05)
+	r.cost("A miss on it", "Query/miss", "ns/op", "the query through pgx", "rival-ns/op", 2.5)
+	r.row("Its entries that three writes drop, of 100,000", thousands(r.get("Query/dropped", "ns/op")), "those that changed: "+thousands(r.get("Query/dropped", "rival-ns/op")),
+		"× as many", r.get("Query/dropped", "ratio"), target{atMost: 2})
+	r.cost("An update of a column that nothing reads", "Query/unread", "ns/op", "on an unwatched table", "rival-ns/op", 1.25)
+	r.cost("A write to a table that ten queries read, by three keys", "Query/ten", "ns/op", "that one reads", "rival-ns/op", 1.5)
 	r.footprint("An idle replica's cost to Postgres", "%.0f connections, %.1f transactions/s, %.0f B/s of WAL",
 		r.get("IdleReplica", "connections"), r.get("IdleReplica", "tx/s"), r.get("IdleReplica", "WAL-B/s"))
 }
@@ -91,7 +98,11 @@ func idleRows(r *report) {
 }
 
 func populationRows(r *report) {
-	sizeRows(r, "Population", 0.8, 12, 2000)
+	sizeRows(r, "Population", 0.85, 12, 2000)
+	const outages = "Outages/even"
+	r.row("A restart, a crash, a promotion and another outage, with no 503", thousands(r.get(outages, "requests"))+" requests", "all entries",
+		"% reloaded", r.get(outages, "reloaded-%"), target{atMost: 1})
+	r.cost("The worst p99 in the ten seconds after one of those", outages, "after-p99-ns", "before", "before-p99-ns", 2)
 	for _, size := range []struct {
 		prefix string
 		inAll  float64
@@ -105,7 +116,12 @@ func populationRows(r *report) {
 	}
 }
 
-func millionRows(r *report) { sizeRows(r, "Million", 0, 0, 0) }
+func millionRows(r *report) {
+	sizeRows(r, "Million", 0.75, 0, 0)
+	const idle = "Million/idle"
+	r.row("Postgres's processor time for that fleet when idle", fmt.Sprintf("%.1f%% of a core", r.get(idle, "core-%")),
+		fmt.Sprintf("%s users: %.1f%%", thousands(r.get(idle, "few-users")), r.get(idle, "few-core-%")), "× the time", r.get(idle, "ratio"), target{atMost: 1.5})
+}
 
 // sizeRows are those that a population of either size has, with their targets.
 func sizeRows(r *report, benchmark string, throughput, preloadRatio, heapBytes float64) {
@@ -114,8 +130,8 @@ func sizeRows(r *report, benchmark string, throughput, preloadRatio, heapBytes f
 	speed := func(prefix string) string {
 		return fmt.Sprintf("%.0f/s, p99 %s", r.get(even, prefix+"requests/s"), duration(r.get(even, prefix+"p99-ns")))
 	}
-	r.row(users+" asking evenly", speed(""), "two of them: "+speed("two-"), "× the throughput", r.get(even, "two-ratio"), target{atLeast: throughput})
-	r.row("The same", speed(""), "a fleet with only two: "+speed("apart-"), "× the throughput", r.get(even, "apart-ratio"), target{})
+	r.row(users+" asking evenly", speed(""), "two of them: "+speed("two-"), "× the throughput", r.get(even, "two-ratio"), target{})
+	r.row("The same", speed(""), "a fleet with only two: "+speed("apart-"), "× the throughput", r.get(even, "apart-ratio"), target{atLeast: throughput})
 	r.cost("Preloading "+users+", with no 503 meanwhile", preload, "preload-ns", "a tenth of them", "tenth-ns", preloadRatio)
 
 	what, each := "Heap for each of "+users, r.get(heap, "B/user")

@@ -5,6 +5,9 @@ import (
 	"math/rand/v2"
 	"slices"
 	"testing"
+	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/testkit/measure"
 )
 
 // BenchmarkHitRatio replays one trace through both caches: a Zipf load on ten
@@ -40,6 +43,29 @@ func BenchmarkHitRatio(b *testing.B) {
 			b.ReportMetric(otter-lockstep, "points-behind")
 		})
 	}
+}
+
+// BenchmarkEviction reports the median time of a read under a Zipf load on twenty times as
+// many keys as fit, with a loader that costs nothing, and as "ratio" Lockstep's over otter's.
+func BenchmarkEviction(b *testing.B) {
+	trace := zipfTrace(knownKeys(20*capacity), 20*capacity)
+	var src source
+	ours, theirs := lockstepGetter(b, &src, capacity), otterGetter(b, &src, capacity)
+	pass := func(get getter) float64 {
+		began := time.Now()
+		get.all(b, trace)
+		return float64(time.Since(began)) / float64(len(trace))
+	}
+	pass(ours)
+	pass(theirs)
+	var lockstep, otter []float64
+	for b.Loop() {
+		lockstep, otter = append(lockstep, pass(ours)), append(otter, pass(theirs))
+	}
+	b.ReportMetric(0, "ns/op")
+	b.ReportMetric(measure.Median(lockstep), "lockstep-ns/read")
+	b.ReportMetric(measure.Median(otter), "otter-ns/read")
+	b.ReportMetric(measure.Median(lockstep)/measure.Median(otter), "ratio")
 }
 
 // zipfTrace draws n keys with YCSB's exponent, 0.99, which rand.Zipf cannot do.

@@ -43,6 +43,8 @@ func Add[K comparable, V any](s *Set, cfg cache.Config[K, V]) *cache.Cache[K, V]
 	cfg.Domain, cfg.Settings, cfg.Logger, cfg.MeterProvider = s.Domain, s.Settings, s.Logger, s.MeterProvider
 	if !s.Preload {
 		cfg.Preload = nil
+	} else if cfg.Preload != nil {
+		cfg.Preload.UntilInvalidated = cfg.Equal != nil // Without it, entries could not be verified.
 	}
 	if load := cfg.Load; load != nil {
 		cfg.Load = func(ctx context.Context, key K, e *cache.Entry) (V, error) {
@@ -51,7 +53,7 @@ func Add[K comparable, V any](s *Set, cfg cache.Config[K, V]) *cache.Cache[K, V]
 	}
 	if load := cfg.LoadMany; load != nil {
 		cfg.LoadMany = func(ctx context.Context, keys []K, b *cache.Batch[K, V]) error {
-			return load(catalog.Unawaited(ctx), keys, b)
+			return load(catalog.Metered(catalog.Unawaited(ctx), b.Reserve), keys, b)
 		}
 	}
 	c, err := cache.New(cfg)

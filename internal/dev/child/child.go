@@ -2,13 +2,9 @@
 package child
 
 import (
-	"fmt"
-	"math/rand/v2"
-	"net"
 	"os"
 	"os/exec"
 	"runtime"
-	"sync/atomic"
 	"time"
 )
 
@@ -79,27 +75,3 @@ func (p *Process) Stop(sig os.Signal, grace time.Duration) {
 	_ = p.cmd.Process.Kill() // fails only if it has exited already
 	<-p.done
 }
-
-// FreePort returns a loopback port that nothing listens on, for a child to
-// bind. It lies below the range from which systems number outgoing connections
-// and port-0 listeners, so those cannot take it before the child starts or
-// while it restarts. Successive calls return different ports.
-func FreePort() (int, error) {
-	var err error
-	for range 200 {
-		port := firstPort + int(nextPort.Add(1))%portCount
-		var l net.Listener
-		if l, err = net.Listen("tcp", fmt.Sprintf("127.0.0.1:%d", port)); err == nil {
-			return port, l.Close()
-		}
-	}
-	return 0, fmt.Errorf("find a free port: %w", err)
-}
-
-const firstPort, portCount = 12000, 20000
-
-var nextPort = func() *atomic.Int32 {
-	var n atomic.Int32
-	n.Store(rand.Int32N(portCount))
-	return &n
-}()

@@ -52,6 +52,9 @@ func (c Cluster) Warnings() []string {
 		if r.WitnessProblem != "" {
 			all = append(all, fmt.Sprintf("%s will not serve through an outage, because it has no list of witnesses that is in force: %s.", r.ID, r.WitnessProblem))
 		}
+		if r.Caches.Stale > 0 {
+			all = append(all, r.ID+" has found stale entries since it started, and has repaired them on every replica. Its log says when, and in which cache. Find the write that bypassed the triggers.")
+		}
 		all = append(all, advice(r))
 	}
 	if lost := c.Self.LostWatches; lost != "" {

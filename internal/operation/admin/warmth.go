@@ -31,6 +31,14 @@ func Warmth(u cache.Usage) string {
 	return fmt.Sprintf("all %d held", u.Preloaded)
 }
 
+// Verified says how many entries a replica has compared with the database, and with what result.
+func Verified(u cache.Usage) string {
+	if u.Stale == 0 {
+		return fmt.Sprintf("%d checked, none stale", u.Verified)
+	}
+	return fmt.Sprintf("%d checked, %d stale", u.Verified, u.Stale)
+}
+
 // advice names the setting that keeps a replica from staying warm, if one does.
 func advice(r fanout.Replica) string {
 	switch {

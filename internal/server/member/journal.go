@@ -2,21 +2,25 @@ package member
 
 import (
 	"context"
+	"errors"
 	"log/slog"
 	"maps"
 	"slices"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/backstop"
+	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 )
 
 const (
 	// maxRemembered is how many revocations a journal is sure to hold.
 	maxRemembered = 50_000
-	// replayBatch keeps a replay's statements within the node's timeouts.
-	replayBatch = 200
+	// Batches keep each statement within the node's timeouts.
+	readBatch, replayBatch = 500, 200
 )
+
+var errRestoring = errors.New("the schema lockstep_iam is being restored; replicas go on once it has all its data, sequences and triggers")
 
 // journal is the fanout.Journal of revocations. Only the node's sync loop uses it.
 type journal struct {
@@ -25,6 +29,7 @@ type journal struct {
 	// cursor has seen no row that the journal has not.
 	cursor  backstop.Cursor
 	sweptAt time.Time
+	tables  catalog.JournalTables // as of the last replay
 }
 
 func newJournal(log *slog.Logger) *journal {
@@ -33,23 +38,36 @@ func newJournal(log *slog.Logger) *journal {
 
 // Follow makes no query for a batch that shows that it has no revocation.
 func (j *journal) Follow(ctx context.Context, db backstop.DB, batch backstop.Batch) error {
-	tagsAreKnown := batch.Flush == "" || batch.Flush == backstop.CauseClass
-	if tagsAreKnown && !slices.Contains(batch.Tags, catalog.RevocationsTag) {
+	if batch.Flush == "" && !slices.Contains(batch.Tags, catalog.RevocationsTag) {
 		return nil
+	}
+	if batch.Flush != "" { // A restore of this schema alone changes no epoch, but flushes each table that it makes.
+		if tables, err := catalog.InspectJournal(ctx, db); err != nil {
+			return err
+		} else if tables.OID != j.tables.OID {
+			return fanout.ErrRestored
+		}
 	}
 	since := j.cursor
 	if batch.Flush == backstop.CauseEpoch || since.Epoch != batch.Cursor.Epoch {
 		since = backstop.Cursor{}
 	}
-	rows, err := catalog.RevocationsSince(ctx, db, since, maxRemembered+1)
+	ids, err := catalog.RevocationsSince(ctx, db, since, maxRemembered+1)
 	if err != nil {
 		return err
 	}
-	for _, r := range rows {
-		j.remembered[r.ID] = r
+	beyondBound := len(ids) > maxRemembered
+	for ids := range slices.Chunk(slices.DeleteFunc(ids, func(id string) bool { return j.remembered[id].ID != "" }), readBatch) {
+		rows, err := catalog.Revocations(ctx, db, ids)
+		if err != nil {
+			return err
+		}
+		for _, r := range rows {
+			j.remembered[r.ID] = r
+		}
 	}
 	j.cursor = batch.Cursor
-	if len(rows) > maxRemembered || len(j.remembered) > maxRemembered+maxRemembered/10 || time.Since(j.sweptAt) > time.Hour {
+	if beyondBound || len(j.remembered) > maxRemembered+maxRemembered/10 || time.Since(j.sweptAt) > time.Hour {
 		j.sweep()
 	}
 	return nil
@@ -74,6 +92,15 @@ func (j *journal) sweep() {
 // Replay writes the reactivations first, so that each is there to cancel the revocation
 // that it followed. They change nothing themselves.
 func (j *journal) Replay(ctx context.Context, db backstop.DB) error {
+	tables, err := j.awaitRestore(ctx, db)
+	if err != nil {
+		return err
+	}
+	if tables.OID != j.tables.OID && tables.LogOID == j.tables.LogOID {
+		if err := catalog.NoteRestore(ctx, db, tables); err != nil {
+			return err
+		}
+	}
 	if err := catalog.AcceptHarmlessLosses(ctx, db); err != nil {
 		return err
 	}
@@ -96,5 +123,22 @@ func (j *journal) Replay(ctx context.Context, db backstop.DB) error {
 			j.log.Warn("made again revocations that the database had lost; `lockstep lost list` shows them", "revocations", replayed)
 		}
 	}
+	j.tables = tables
 	return nil
+}
+
+// awaitRestore fails while rows may have yet to come back, since a replay would miss them.
+func (j *journal) awaitRestore(ctx context.Context, db backstop.DB) (catalog.JournalTables, error) {
+	tables, err := catalog.InspectJournal(ctx, db)
+	if err != nil {
+		return tables, err
+	}
+	if tables.Triggers == 0 || tables.OID != j.tables.OID && tables.Triggers < j.tables.Triggers {
+		return tables, errRestoring
+	}
+	loaded, err := catalog.IsLoaded(ctx, db)
+	if err == nil && !loaded {
+		err = errRestoring
+	}
+	return tables, err
 }

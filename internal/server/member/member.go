@@ -124,6 +124,9 @@ func (m *Member) ReloadProviders(ctx context.Context, cfg config.Config) error {
 	return err
 }
 
+// Cold reports whether the process has lost Postgres while it held too little to be of use.
+func (m *Member) Cold() bool { return m.Node.CutOff() && m.Node.Domain().Usage().Cold }
+
 // Close gives up the lease, and leaves the store open.
 func (m *Member) Close() {
 	if m.Bearer != nil {

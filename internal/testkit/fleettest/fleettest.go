@@ -26,6 +26,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/program"
+	"github.com/lockstep-cache/lockstep/migrations"
 )
 
 // AccountID is the id of every fleet's default account.
@@ -77,7 +78,7 @@ func Start(t testing.TB, opts Options) *Fleet {
 	t.Helper()
 	f := &Fleet{opts: opts, DatabaseURL: opts.DatabaseURL, MasterKey: seal.GenerateKey()}
 	if f.DatabaseURL == "" {
-		f.DatabaseURL = pgtest.Database(t)
+		f.DatabaseURL = migratedDatabase(t)
 	}
 	f.Pool = pgtest.Pool(t, f.DatabaseURL)
 	f.logs = logtest.New(t, "the replicas")
@@ -97,6 +98,22 @@ func Start(t testing.TB, opts Options) *Fleet {
 		f.awaitWitnesses(t)
 	}
 	return f
+}
+
+var migrated pgtest.Template
+
+// migratedDatabase spares each test the migrations. The copy passes for a new installation,
+// whose first confirmation waits for nobody.
+func migratedDatabase(t testing.TB) string {
+	url := migrated.Database(t, func(url string) {
+		pool := pgtest.Pool(t, url)
+		defer pool.Close()
+		must.OK(t, migrations.Frontend(t.Context(), pool))
+	})
+	pool := pgtest.Pool(t, url)
+	defer pool.Close()
+	pgtest.Exec(t, pool, `UPDATE lockstep.epoch SET storage = lockstep.storage(), token = gen_random_uuid()`)
+	return url
 }
 
 // cheapHash spares every replica of every test the real cost of argon2id.

@@ -61,10 +61,34 @@ func overlap() {
 // server. Its owner is not a superuser. It is dropped when the test ends.
 func Database(t testing.TB) string {
 	t.Helper()
+	return sharedCopy(t, "template1")
+}
+
+func sharedCopy(t testing.TB, template string) string {
+	t.Helper()
 	server := sharedServer(t)
-	name := server.createDatabase(t)
+	name := server.copyDatabase(t, template)
 	t.Cleanup(func() { server.exec(t, "DROP DATABASE IF EXISTS "+name+" WITH (FORCE)") })
 	return server.url(ownerRole, name)
+}
+
+// A Template makes databases that start out alike, for the price of filling one.
+type Template struct {
+	once sync.Once
+	name string
+}
+
+// Database is the package's Database with what fill puts in it. Only the first call
+// runs fill, which must close its connections.
+func (tpl *Template) Database(t testing.TB, fill func(url string)) string {
+	t.Helper()
+	tpl.once.Do(func() {
+		server := sharedServer(t)
+		name := server.createDatabase(t)
+		fill(server.url(ownerRole, name))
+		tpl.name = name
+	})
+	return sharedCopy(t, tpl.name)
 }
 
 // Superuser returns the URL of the same database for the superuser.

@@ -71,6 +71,12 @@ func (s *Server) RestoreDump(t testing.TB, databaseURL string, d Dump) {
 	s.exec(t, "ALTER DATABASE "+staging+" RENAME TO "+name)
 }
 
+// Restore runs pg_restore as a superuser on a live database, whose clients see each of its steps.
+func (s *Server) Restore(t testing.TB, databaseURL string, d Dump, args ...string) {
+	t.Helper()
+	s.run(t, bytes.NewReader(d), "pg_restore", s.clientArgs(superRole, append(args, "--dbname", databaseName(t, databaseURL))...)...)
+}
+
 // Subscribe has one database of the server receive the later writes to all tables of
 // another. The server needs wal_level = logical.
 func (s *Server) Subscribe(t testing.TB, subscriberURL, publisherURL string) {

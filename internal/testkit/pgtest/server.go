@@ -171,8 +171,13 @@ var databaseCount atomic.Int64
 
 func (s *Server) createDatabase(t testing.TB) string {
 	t.Helper()
+	return s.copyDatabase(t, "template1")
+}
+
+func (s *Server) copyDatabase(t testing.TB, template string) string {
+	t.Helper()
 	name := fmt.Sprintf("test_%d", databaseCount.Add(1))
-	s.exec(t, "CREATE DATABASE "+name+" OWNER "+ownerRole)
+	s.exec(t, "CREATE DATABASE "+name+" OWNER "+ownerRole+" TEMPLATE "+template)
 	return name
 }
 

@@ -63,7 +63,12 @@ func (l Lockstep) Command(args ...string) *exec.Cmd {
 // Serve starts a replica on a free port, and waits until it is ready.
 func (l Lockstep) Serve(t testing.TB, args ...string) (url string, p *Process) {
 	t.Helper()
-	address := FreeAddress(t)
+	return l.ServeAt(t, FreeAddress(t), args...)
+}
+
+// ServeAt is Serve on an address that others have to know beforehand.
+func (l Lockstep) ServeAt(t testing.TB, address string, args ...string) (url string, p *Process) {
+	t.Helper()
 	url, p = "http://"+address, Start(t, l.Command(append([]string{"serve", "--listen", address}, args...)...))
 	p.Await(t, "the replica is ready", func() bool {
 		response, err := http.Get(url + "/readyz")

@@ -13,11 +13,20 @@ import (
 // of one source file is replaced.
 func Overlay(t testing.TB, file, text, replacement string) string {
 	t.Helper()
-	path, err := filepath.Abs(file)
-	must.OK(t, err)
-	dir := t.TempDir()
-	copied := must.Write(t, filepath.Join(dir, "patched"), Substitute(t, file, must.Read(t, path), text, replacement))
-	return must.Write(t, filepath.Join(dir, "overlay.json"), fmt.Sprintf(`{"Replace": {%q: %q}}`, path, copied))
+	return OverlayFiles(t, map[string]string{file: Substitute(t, file, must.Read(t, file), text, replacement)})
+}
+
+// OverlayFiles is Overlay for the whole sources of some files, which need not exist.
+func OverlayFiles(t testing.TB, sources map[string]string) string {
+	t.Helper()
+	dir, replaced := t.TempDir(), []string{}
+	for file, source := range sources {
+		path, err := filepath.Abs(file)
+		must.OK(t, err)
+		copied := must.Write(t, filepath.Join(dir, fmt.Sprint("patched", len(replaced))), source)
+		replaced = append(replaced, fmt.Sprintf("%q: %q", path, copied))
+	}
+	return must.Write(t, filepath.Join(dir, "overlay.json"), `{"Replace": {`+strings.Join(replaced, ", ")+`}}`)
 }
 
 // Substitute replaces a text that source, which has the given name, must have once.

@@ -71,8 +71,8 @@ func counterTable(reports []vitals.Report) *ui.Table {
 		if s.PassThrough {
 			title.Detail = "disabled: reads pass through"
 		}
-		if s.MissedWrites > 0 {
-			title.Detail = plural(int(s.MissedWrites), "change") + " that no trigger saw"
+		if s.Verified > 0 {
+			title.Detail = admin.Verified(cache.Usage{Verified: int64(s.Verified), Stale: int64(s.MissedWrites)})
 		}
 		t.Add(title, ui.Count(s.EntryCount), ui.Text(hitRatio(vitals.ReadsOf(s))),
 			ui.Count(s.Hits), ui.Count(s.StaleHits), ui.Count(s.NegativeHits), ui.Count(s.Misses),
@@ -87,7 +87,7 @@ func addStats(a, b cache.Stats) cache.Stats {
 		Hits: a.Hits + b.Hits, StaleHits: a.StaleHits + b.StaleHits, Misses: a.Misses + b.Misses, NegativeHits: a.NegativeHits + b.NegativeHits,
 		RefreshSuccess: a.RefreshSuccess + b.RefreshSuccess, RefreshFailure: a.RefreshFailure + b.RefreshFailure,
 		RefreshSkippedInflight: a.RefreshSkippedInflight + b.RefreshSkippedInflight, RefreshDroppedEpoch: a.RefreshDroppedEpoch + b.RefreshDroppedEpoch,
-		MissedWrites:  a.MissedWrites + b.MissedWrites,
+		Verified: a.Verified + b.Verified, MissedWrites: a.MissedWrites + b.MissedWrites,
 		Invalidations: a.Invalidations + b.Invalidations, EntryCount: a.EntryCount + b.EntryCount, PassThrough: a.PassThrough || b.PassThrough,
 	}
 }

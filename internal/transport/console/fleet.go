@@ -6,6 +6,7 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
@@ -70,7 +71,7 @@ func fleetPage(v *visit) (*ui.Page, error) {
 	propagation.Summary, propagation.Empty, propagation.Unit = "Propagation time to each replica", "No changes in this time", " ms"
 	return p.Add(
 		ui.Section{Stats: headlines(replicas, reports)},
-		ui.Section{Title: "Replicas", Table: replicaTable(replicas, reports)},
+		ui.Section{Title: "Replicas", Note: verified(replicas), Table: replicaTable(replicas, reports)},
 	).Add(witnessSections(cluster.Self)...).Add(
 		ui.Section{Title: "Hit ratio", Note: "Cache reads that were answered from memory", Half: true, Chart: hitRatio},
 		ui.Section{Title: "Propagation time", Note: "From writing a change to a replica applying it", Half: true, Chart: propagation},
@@ -153,6 +154,14 @@ func hitRatio(r vitals.Reads) string {
 		return "–"
 	}
 	return ui.Percent(r.Percent())
+}
+
+func verified(replicas []fanout.Replica) string {
+	var sum cache.Usage
+	for _, r := range replicas {
+		sum.Verified, sum.Stale = sum.Verified+r.Caches.Verified, sum.Stale+r.Caches.Stale
+	}
+	return "Entries compared with the database: " + admin.Verified(sum)
 }
 
 func replicaTable(replicas []fanout.Replica, reports []vitals.Report) *ui.Table {

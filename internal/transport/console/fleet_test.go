@@ -40,7 +40,7 @@ func TestFleetPage(t *testing.T) {
 			return strings.Count(r.body, ` d="M`) == 4 && r.shows("2 of 2") && strings.Count(r.body, " held") == 2 && strings.Count(r.body, "listening") == 2
 		})
 		for _, listed := range f.Replicas {
-			if row := page.row(listed.ID()); row[1] != "In step" || !strings.HasSuffix(row[2], "of 15 s") || !strings.Contains(row[4], "of 256 MB all") || row[8] != version.String() {
+			if row := page.row(listed.ID()); row[1] != "In step" || !strings.HasSuffix(row[2], "of 15 s") || !strings.Contains(row[4], "of 256 MB all") || !page.shows("none stale") || row[8] != version.String() {
 				t.Errorf("row: %q", row)
 			}
 		}

@@ -1,11 +1,10 @@
-package table
+package source
 
 import (
 	"context"
 	"errors"
 	"fmt"
 	"reflect"
-	"strings"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgtype"
@@ -15,68 +14,35 @@ import (
 
 const maxKeyColumns = 32
 
-var (
-	errUnsendable = errors.New("the key does not fit its column")
+var errUnsendable = errors.New("the key does not fit")
 
-	errRowSecurity = errors.New("row-level security applies to this role, so what it reads may depend on its session, " +
-		"while a cache serves every caller alike. Make the tenant's column part of Table.Key, and give the node " +
-		"a pool whose role bypasses row security")
-)
-
-// A keyCodec turns the values of K into those of a table's key columns, and back.
+// A keyCodec turns the values of K into those of a table's key columns or a query's parameters, and back.
 type keyCodec[K comparable] struct {
-	table   string // qualified and quoted
 	columns []keyColumn
 }
 
 type keyColumn struct {
-	quoted   string
+	label    string // such as column "id"
+	isParam  bool
 	oid      uint32 // of the type, below any domain
 	typeName string
 	category string // as in pg_type
-	listAs   string // a cast that gives the spelling which callers use
 }
 
-const describeSQL = `
-	WITH RECURSIVE base(oid) AS (
-		SELECT atttypid FROM pg_attribute WHERE attrelid = $1::regclass AND attname = $2 AND attnum > 0 AND NOT attisdropped
-		UNION ALL SELECT typbasetype FROM base JOIN pg_type USING (oid) WHERE typtype = 'd')
-	SELECT format('%s.%I', c.relnamespace::regnamespace, c.relname), t.oid, format_type(t.oid, NULL), t.typcategory::text,
-	       c.relkind IN ('r', 'p'), row_security_active(c.oid)
-	FROM base JOIN pg_type t USING (oid), pg_class c WHERE t.typtype <> 'd' AND c.oid = $1::regclass`
+const baseTypeSQL = `
+	WITH RECURSIVE base(oid) AS (SELECT $1::oid UNION ALL SELECT typbasetype FROM base JOIN pg_type USING (oid) WHERE typtype = 'd')
+	SELECT oid, format_type(oid, NULL), typcategory::text FROM base JOIN pg_type USING (oid) WHERE typtype <> 'd'`
 
-func describeKey[K comparable](ctx context.Context, db session.Borrowed, table string, names []string) (*keyCodec[K], error) {
-	if len(names) == 0 || len(names) > maxKeyColumns {
-		return nil, fmt.Errorf("Table.Key must name between 1 and %d columns", maxKeyColumns)
-	}
-	k := &keyCodec[K]{}
-	for _, name := range names {
-		c := keyColumn{quoted: pgx.Identifier{name}.Sanitize()}
-		var isTable, rowSecurity bool
-		err := db.QueryRow(ctx, describeSQL, table, name).Scan(&k.table, &c.oid, &c.typeName, &c.category, &isTable, &rowSecurity)
-		switch {
-		case errors.Is(err, pgx.ErrNoRows):
-			return nil, fmt.Errorf("it has no column %s", c.quoted)
-		case err != nil:
-			return nil, err
-		case !isTable:
-			return nil, fmt.Errorf("%s is not a table, so no trigger would see its changes", k.table)
-		case rowSecurity:
-			return nil, errRowSecurity
-		case strings.ContainsAny(name, "{}"):
-			return nil, fmt.Errorf("column %s cannot be a key: its name has a brace", c.quoted)
-		case c.oid == pgtype.BPCharOID:
-			c.listAs = "::text" // without the padding
-		}
-		k.columns = append(k.columns, c)
-	}
-	return k, k.check(db.Conn.TypeMap())
+func (k *keyCodec[K]) add(ctx context.Context, db session.Borrowed, c keyColumn, itsType uint32) error {
+	err := db.QueryRow(ctx, baseTypeSQL, itsType).Scan(&c.oid, &c.typeName, &c.category)
+	k.columns = append(k.columns, c)
+	return err
 }
 
 // check refuses a K whose values would not stand for the same row at all times.
 func (k *keyCodec[K]) check(types *pgtype.Map) error {
-	if t := reflect.TypeFor[K](); len(k.columns) > 1 && (t.Kind() != reflect.Struct || t.NumField() != len(k.columns)) {
-		return fmt.Errorf("a key of %d columns needs a struct of as many fields, not %v", len(k.columns), t)
+	if t := reflect.TypeFor[K](); len(k.columns) != 1 && (t.Kind() != reflect.Struct || t.NumField() != len(k.columns)) {
+		return fmt.Errorf("a key of %d values needs a struct of as many fields, not %v", len(k.columns), t)
 	}
 	for i, field := range k.fields(new(K)) {
 		c, kind, why := k.columns[i], field.Kind(), ""
@@ -87,7 +53,7 @@ func (k *keyCodec[K]) check(types *pgtype.Map) error {
 			why = "== does not compare it by its value"
 		case kind == reflect.Float32, kind == reflect.Float64:
 			why = "it is inexact; use a string"
-		case c.category == "A", c.category == "C", c.category == "R":
+		case c.category == "A" && !c.isParam, c.category == "C", c.category == "R":
 			why = "arrays, rows and ranges cannot be keys"
 		case c.category == "D" && kind == reflect.String:
 			why = `text such as "today" or "01/02/03" has no fixed meaning; use time.Time`
@@ -97,7 +63,7 @@ func (k *keyCodec[K]) check(types *pgtype.Map) error {
 			}
 		}
 		if why != "" {
-			return fmt.Errorf("%v cannot be the key for column %s, of type %s: %s", field.Type(), c.quoted, c.typeName, why)
+			return fmt.Errorf("%v cannot be the key for %s, of type %s: %s", field.Type(), c.label, c.typeName, why)
 		}
 	}
 	return nil
@@ -137,7 +103,7 @@ func (c keyColumn) text(types *pgtype.Map, field reflect.Value) (*string, error)
 	text, err := types.Encode(c.oid, pgtype.TextFormatCode, value, []byte{})
 	switch {
 	case err != nil: // It would quote the key.
-		return nil, fmt.Errorf("%w %s, of type %s", errUnsendable, c.quoted, c.typeName)
+		return nil, fmt.Errorf("%w %s, of type %s", errUnsendable, c.label, c.typeName)
 	case text == nil:
 		return nil, nil
 	}
@@ -194,7 +160,7 @@ func (k *keyCodec[K]) scan(row pgx.CollectableRow) (key K, err error) {
 		case field.Kind() == reflect.String:
 			field.SetString(string(raw[i]))
 		case copy(field.Bytes(), raw[i]) != len(raw[i]) || field.Len() != len(raw[i]):
-			return key, fmt.Errorf("read a key: column %s has %d bytes, and %v holds %d", k.columns[i].quoted, len(raw[i]), field.Type(), field.Len())
+			return key, fmt.Errorf("read a key: %s has %d bytes, and %v holds %d", k.columns[i].label, len(raw[i]), field.Type(), field.Len())
 		}
 	}
 	return key, nil
