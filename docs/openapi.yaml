@@ -1082,7 +1082,7 @@ components:
             It gives aws:SourceIp, and is checked against a token's ip_whitelist. Without it the address is in doubt.
         account_id: {type: string, description: 'Whose service this is. If empty, the default account.'}
         service: {type: string, description: 'The SigV4 signing name. Default: the action''s prefix.'}
-        issuers: {type: array, items: {type: string}, description: 'Whose OIDC tokens pass. Default: every configured issuer''s, if there is one or audience is given.'}
+        issuers: {type: array, items: {type: string}, description: 'Whose OIDC tokens pass. It is required if several issuers list the audience.'}
         audience:
           type: array
           items: {type: string}
@@ -1139,7 +1139,7 @@ components:
         witness_problem: {$ref: '#/components/schemas/WitnessProblem'}
         lost_watches: {type: string, description: The watched tables whose writes may go unseen.}
         lost_changes: {type: integer, description: The lost transactions that nobody has accepted.}
-        class_flushes: {type: integer}
+        class_flushes: {$ref: '#/components/schemas/ClassFlushes'}
         lag_ns: {type: integer}
         listener: {type: string, enum: [connecting, listening, silent, down, closed]}
         listener_cause: {type: string}
@@ -1165,7 +1165,7 @@ components:
         witness_problem: {$ref: '#/components/schemas/WitnessProblem'}
         lost_watches: {type: string, description: The watched tables whose writes may go unseen.}
         lost_changes: {type: integer, description: The lost transactions that nobody has accepted.}
-        class_flushes: {type: integer}
+        class_flushes: {$ref: '#/components/schemas/ClassFlushes'}
         lost: {type: array, items: {type: object}, description: The time and the first tags of the latest hundred of lost_changes.}
         listener: {type: string, enum: [connecting, listening, silent, down, closed]}
         listener_cause: {type: string}
@@ -1174,6 +1174,16 @@ components:
         catch_ups: {type: integer}
         flushes: {type: object, additionalProperties: {type: integer}}
         caches: {$ref: '#/components/schemas/CacheUsage'}
+    ClassFlushes:
+      type: array
+      description: The 32 classes of tags that were flushed last, the latest first.
+      items:
+        type: object
+        additionalProperties: false
+        properties:
+          class: {type: string}
+          tables: {type: string, description: The watched tables that log tags of the class.}
+          count: {type: integer}
     WitnessProblem:
       type: string
       description: Why the replica's list of witnesses, or its lack of one, is not the fleet's. It then has no grace.
@@ -1209,6 +1219,9 @@ components:
         preloaded: {type: integer, description: 'Entries that the preload holds; a user with one key is two.'}
         left_out: {type: integer, description: Entries that do not fit the memory budget. Zero means that everything fits.}
         late: {type: boolean, description: Renewing the caches takes longer than their TTL.}
+        cold: {type: boolean, description: 'The first preload has not ended, or a flush has left less than half of it.'}
+        verified: {type: integer, description: Entries that were compared with the database.}
+        stale: {type: integer, description: Those of them that had changed although no trigger had said so.}
     CacheMetrics:
       type: object
       additionalProperties: false
@@ -1234,7 +1247,8 @@ components:
         invalidations: {type: integer}
         entry_count: {type: integer}
         pass_through: {type: boolean}
-        missed_writes: {type: integer, description: Entries that a renewal found changed although no trigger had said so.}
+        verified: {type: integer, description: Entries that were compared with the database.}
+        missed_writes: {type: integer, description: Those of them that had changed although no trigger had said so.}
     Losses:
       type: object
       description: Each list has the newest thousand of its total.
