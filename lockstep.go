@@ -25,6 +25,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/origin"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/decision/ruleset"
 	"github.com/lockstep-cache/lockstep/internal/server/config"
 	"github.com/lockstep-cache/lockstep/internal/server/member"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
@@ -35,7 +36,8 @@ import (
 // The fleet's settings, among them its OIDC issuers, witnesses and cache sizes, are
 // read as `lockstep serve` reads them: from File, and then from LOCKSTEP_* variables
 // and their _FILE forms. The fields here win over both. Settings that describe one
-// replica, such as its name, its addresses and its gateways, have no effect.
+// replica, such as its name, its addresses and its gateways, have no effect. Issuers that
+// `lockstep apply` has put in force win over those of the settings.
 type Config struct {
 	// File is a replica's TOML file. Empty means $LOCKSTEP_CONFIG, or none.
 	File string
@@ -111,7 +113,7 @@ func (c Config) settings() (config.Config, error) {
 	}
 	// With the replicas' external URL, a request signed for them would pass here.
 	s.ExternalURL, s.Gateways = "", nil
-	return s, errors.Join(s.Validate(), s.CheckTokenRule(c.tokenRule()), s.CheckTokensAreChosen(c.tokenRule(), config.InGo))
+	return s, s.Validate()
 }
 
 func (c Config) tokenRule() auth.TokenRule {
@@ -152,12 +154,19 @@ func join(ctx context.Context, cfg Config) (*Frontend, error) {
 	if err != nil {
 		return nil, err
 	}
+	tokens := cfg.tokenRule()
 	// Without an address it is never a witness, and so has no route to serve.
 	m, err := member.Join(ctx, store, settings, member.Process{
-		ID: cfg.Name, Version: moduleVersion(), Logger: log, Meters: cfg.MeterProvider, Tracers: cfg.TracerProvider,
+		ID: cfg.Name, Version: moduleVersion(), Embedded: &tokens, Logger: log, Meters: cfg.MeterProvider, Tracers: cfg.TracerProvider,
 	})
 	if err != nil {
 		store.Close()
+		return nil, err
+	}
+	leave := sync.OnceFunc(func() { m.Close(); store.Close() })
+	inForce := m.Rules.Latest().Set
+	if err := errors.Join(inForce.CheckTokenRule(tokens), inForce.CheckTokensAreChosen(tokens, ruleset.InGo)); err != nil {
+		leave()
 		return nil, err
 	}
 	limit := cmp.Or(cfg.MaxSignedBodyBytes, config.Gateway{}.SignedBodyLimit())
@@ -165,8 +174,8 @@ func join(ctx context.Context, cfg Config) (*Frontend, error) {
 		Edge:      edge.New(m.Auth, settings.TrustedProxies, edge.NewBudget(settings.BodyBudget(limit)), log),
 		AccountID: cfg.AccountID, Region: cfg.Region, ExternalHost: cfg.ExternalHost,
 		Service: cfg.Service, AllowUnsignedPayload: cfg.AllowUnsignedPayload,
-	}, cfg.tokenRule(), limit)
-	return &Frontend{member: m, guard: guard, close: sync.OnceFunc(func() { m.Close(); store.Close() })}, nil
+	}, m.Rules, tokens, limit)
+	return &Frontend{member: m, guard: guard, close: leave}, nil
 }
 
 // moduleVersion is that of Lockstep, and not of the program that imports it.

@@ -220,6 +220,67 @@ paths:
           content:
             application/json: {schema: {$ref: '#/components/schemas/Confirmation'}}
         default: {$ref: '#/components/responses/Error'}
+  /management/rules:
+    get:
+      tags: [Fleet]
+      summary: Get the rules in force, as a settings file
+      description: Until the first apply, the issuers and gateways are those of the replica that answers.
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [rules]
+                properties:
+                  rules: {type: string, description: TOML.}
+                  applied_at: {type: string, format: date-time}
+                  applied_by: {type: string}
+        default: {$ref: '#/components/responses/Error'}
+    put:
+      tags: [Fleet]
+      summary: Put issuers, gateways' rules and scopes in force on every replica
+      description: >-
+        The first apply gets 409 Unacknowledged, and changes nothing, unless every replica acknowledges it. Of two first
+        applies at once, one may get 409 ConcurrentModification.
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [rules]
+              properties:
+                rules: {type: string, description: 'TOML of at most 512 KiB, with only the keys that are applied.'}
+                dry_run: {type: boolean}
+                assume_stopped: {type: boolean, description: Lets the first apply go on without the replicas that hold no lease.}
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [first, changes]
+                properties:
+                  first: {type: boolean, description: 'No rules had been applied, so the changes are from the file of the replica that answered.'}
+                  changes:
+                    type: array
+                    items:
+                      type: object
+                      additionalProperties: false
+                      required: [subject, kind]
+                      properties:
+                        subject: {type: string}
+                        kind: {type: string, enum: [added, changed, removed]}
+                        before: {type: array, items: {type: string}}
+                        after: {type: array, items: {type: string}}
+                  warnings: {type: array, items: {type: string}, description: 'Scopes that the file leaves out, and what a replica cannot use.'}
+        default: {$ref: '#/components/responses/Error'}
   /management/lost-changes:
     get:
       tags: [Fleet]
@@ -1120,6 +1181,7 @@ components:
       properties:
         replicas: {type: array, items: {$ref: '#/components/schemas/Replica'}}
         self: {$ref: '#/components/schemas/ReplicaStatus'}
+        rule_faults: {type: array, items: {type: string}, description: Where the replicas do not all decide by the same rules.}
         roster_error: {type: string, description: 'Why Postgres could not be read. Then replicas is empty, and only self tells anything.'}
     Replica:
       type: object

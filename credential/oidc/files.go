@@ -65,6 +65,15 @@ func (is *issuer) readKeys() ([]byte, jwt.KeySet, error) {
 	return parseKeys(is.JWKSFile, document)
 }
 
+// CheckFiles reports what New would refuse about the issuer, its files included.
+func (c Issuer) CheckFiles() error {
+	settings, err := c.withDefaults()
+	if err != nil {
+		return err
+	}
+	return (&issuer{Issuer: settings, client: guarded(nil)}).checkFiles()
+}
+
 // checkFiles reports a file that could not be used. Unlike a provider that is
 // down, that is a fault in the settings.
 func (is *issuer) checkFiles() error {

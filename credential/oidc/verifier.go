@@ -77,18 +77,24 @@ func (v *Verifier) Successor(ctx context.Context, config Config) (*Verifier, err
 	for _, is := range next.issuers {
 		next.workers.Go(func() { is.work(background) })
 	}
-	for _, is := range next.issuers {
-		select {
-		case <-is.tried:
-		case <-ctx.Done():
-		}
-	}
+	next.AwaitFirstFetch(ctx)
 	if next.metrics, err = observe(config.MeterProvider, next.issuers); err != nil {
 		stop()
 		next.workers.Wait()
 		return nil, fmt.Errorf("oidc: metrics: %w", err)
 	}
 	return next, nil
+}
+
+// AwaitFirstFetch waits until each issuer has been tried once or ctx is done. It is for a
+// caller who has not let New or Successor wait for that.
+func (v *Verifier) AwaitFirstFetch(ctx context.Context) {
+	for _, is := range v.issuers {
+		select {
+		case <-is.tried:
+		case <-ctx.Done():
+		}
+	}
 }
 
 func configure(config Config) (*Verifier, error) {

@@ -65,9 +65,9 @@ func TestEveryUserIsWarmBeforeAsking(t *testing.T) {
 	f, r := populatedFleet(t, longTTLs)
 	askAround(t, f)
 	// Each user's key and facts, admin's too; the operator, the default account, the master key's check, the signing
-	// keys, and the lists of issuers, tagged resources and console sessions.
+	// keys, the rules, and the lists of issuers, tagged resources and console sessions.
 	must.Eventually(t, "the roster has the preload", func() bool {
-		return strings.Contains(f.Shell().Expect(t, "status", "", 0, ""), fmt.Sprintf("of 256 MB  all %d held", 2*(populated+1)+7))
+		return strings.Contains(f.Shell().Expect(t, "status", "", 0, ""), fmt.Sprintf("of 256 MB  all %d held", 2*(populated+1)+8))
 	})
 	fleettest.Send(t, r.Operator, http.StatusOK, "GET /metrics", "", "lockstep_cache_memory_used_bytes", "lockstep_cache_preload_left_out", `cache="user_policies"`)
 
@@ -134,7 +134,7 @@ func TestWithoutPreloadingOnlyWhatIsAskedForIsHeld(t *testing.T) {
 	f, r := populatedFleet(t, longTTLs+"preload = false")
 	addUser(t, f, "alice", allowOrders)
 	f.Expect(t, http.StatusOK, f.Admin(), action, order)
-	must.Equal(t, "entries", r.AwaitWarm(t).Entries, 3) // a key, its user and the default account
+	must.Equal(t, "entries", r.AwaitWarm(t).Entries, 4) // a key, its user, the default account and the rules
 }
 
 func TestOneBrokenUserSpoilsNoOther(t *testing.T) {

@@ -66,8 +66,8 @@ func Run(ctx context.Context, args []string, p Process) int {
 	root.SetFlagErrorFunc(explainFlag)
 	addGroup(root, "run", "Run replicas:", slices.Concat(a.devCommands(), a.serverCommands()))
 	addGroup(root, "manage", "Manage a running fleet:", a.asClients(slices.Concat(
-		a.fleetCommands(), a.cacheCommands(), a.accountCommands(), a.iamCommands(), a.serviceAccountCommands(), a.connectionCommands())))
-	addGroup(root, "offline", "Work offline:", slices.Concat(a.policyCommands(), a.offlineCommands()))
+		a.fleetCommands(), a.rulesCommands(), a.cacheCommands(), a.accountCommands(), a.iamCommands(), a.serviceAccountCommands(), a.connectionCommands())))
+	addGroup(root, "offline", "Work offline:", slices.Concat([]*cobra.Command{a.checkCommand()}, a.policyCommands(), a.offlineCommands()))
 
 	suggestCommands(root)
 	root.SetArgs(args)

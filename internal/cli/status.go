@@ -16,7 +16,7 @@ import (
 
 const clusterPath = "/management/cluster"
 
-// status fails without the roster, or while changes are lost, after showing what it knows.
+// status fails without the roster, while changes are lost or while rules differ, after showing what it knows.
 func (a *app) status(ctx context.Context, _ []string) error {
 	cluster, err := get[admin.Cluster](ctx, a, clusterPath)
 	if apierr.Is(err, apierr.CodeUnavailable) {
@@ -53,6 +53,9 @@ func (a *app) status(ctx context.Context, _ []string) error {
 	}
 	if loss := cluster.Loss(); err == nil && loss != "" {
 		return fmt.Errorf("%s; see `lockstep lost list`, and then run `lockstep lost accept --yes`", loss)
+	}
+	if err == nil && len(cluster.RuleFaults) > 0 {
+		return errors.New("the replicas do not all decide by the same rules")
 	}
 	return err
 }

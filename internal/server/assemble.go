@@ -12,6 +12,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/version"
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
 	"github.com/lockstep-cache/lockstep/internal/operation/connections"
+	"github.com/lockstep-cache/lockstep/internal/operation/gateways"
 	"github.com/lockstep-cache/lockstep/internal/operation/iam"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 	"github.com/lockstep-cache/lockstep/internal/operation/signin"
@@ -91,6 +92,7 @@ type operations struct {
 	iam         *iam.Service
 	tokens      *tokens.Service
 	connections *connections.Service
+	gateways    *gateways.Service
 	tables      *tables.Service
 	signIn      *signin.Service
 	vitals      *vitals.Monitor
@@ -119,7 +121,7 @@ func (s *Server) startOperations(ctx context.Context) (operations, error) {
 	s.onClose(monitor.Close)
 	return operations{
 		admin: admin.New(s.run), iam: iam.New(s.run), tokens: issuing, connections: connections.New(s.run, manager, s.cfg.ExternalURL),
-		tables: tables.New(s.run), signIn: signin.New(s.run, s.store.Keys), vitals: monitor,
+		gateways: gateways.New(s.run, s.member.Rules), tables: tables.New(s.run), signIn: signin.New(s.run, s.store.Keys), vitals: monitor,
 	}, nil
 }
 

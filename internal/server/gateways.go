@@ -12,44 +12,31 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/transport/gateway"
 )
 
-// startGateways opens the ports of the gateways that have one, and returns those
-// that proxies may ask.
-func (s *Server) startGateways(ctx context.Context, e *edge.Edge, op operations, schemas *gateway.Schemas) (gateway.ForwardAuth, error) {
-	forwardAuth := gateway.ForwardAuth{}
-	s.setRules = map[string]func(gateway.Rules){}
+// startGateways opens the ports of the gateways that have one.
+func (s *Server) startGateways(ctx context.Context, e *edge.Edge, op operations, schemas *gateway.Schemas) (*gateway.Directory, error) {
+	all := gateway.NewDirectory(e, s.member.Rules)
 	for _, cfg := range s.cfg.Gateways {
 		roots, err := cfg.UpstreamRoots()
 		if err != nil {
 			return nil, fmt.Errorf("gateway %q: %w", cfg.Name, err)
 		}
-		settings := s.gatewayConfig(cfg)
+		settings := gatewayConfig(cfg)
 		settings.UpstreamRoots = roots
 		if cfg.Kind == config.KindDynamoDB {
 			err = s.startDynamoDB(ctx, cfg, settings, e, op.tables, schemas)
-		} else {
-			g := gateway.New(settings, e)
-			forwardAuth[cfg.Name], s.setRules[cfg.Name] = g, g.SetRules
-			if cfg.Listen != "" {
-				err = s.startProxy(ctx, cfg, g, op.connections)
-			}
+		} else if g := all.Add(settings); cfg.Listen != "" {
+			err = s.startProxy(ctx, cfg, g, op.connections)
 		}
 		if err != nil {
 			return nil, fmt.Errorf("gateway %q: %w", cfg.Name, err)
 		}
 	}
-	return forwardAuth, nil
+	return all, nil
 }
 
-// gatewayRules spells out the defaults, so that an issuer which a reload adds passes
-// nowhere before the gateways' new rules are in force.
-func gatewayRules(cfg config.Config, g config.Gateway) gateway.Rules {
-	return gateway.Rules{Routes: g.Routes, Tokens: cfg.Issuers().Resolve(g.TokenRule()), Origins: g.CORSOrigins}
-}
-
-func (s *Server) gatewayConfig(g config.Gateway) gateway.Config {
+func gatewayConfig(g config.Gateway) gateway.Config {
 	return gateway.Config{
-		Name: g.Name, AccountID: g.AccountID, ExternalHost: g.ExternalHost, TrustForwardedHost: g.TrustForwardedHost,
-		Rules: gatewayRules(s.cfg, g), Service: g.Service, AllowUnsignedPayload: g.AllowUnsignedPayload,
+		Name: g.Name, ExternalHost: g.ExternalHost, TrustForwardedHost: g.TrustForwardedHost, AllowUnsignedPayload: g.AllowUnsignedPayload,
 		Upstream: g.Upstream, UpstreamTimeout: g.UpstreamTimeout(), SignedBodyLimit: g.SignedBodyLimit(),
 		PassCredential: g.PassCredential, PreserveHost: g.PreserveHost, Connection: g.Connection, Region: g.ResolvedRegion(),
 	}
@@ -85,9 +72,8 @@ func (s *Server) startDynamoDB(ctx context.Context, cfg config.Gateway, settings
 	} else if found.AccessKeyID == placeholderCredentials.AccessKeyID {
 		s.log.Info("no AWS credentials are configured, which suits only an upstream that checks no signature", "gateway", cfg.Name)
 	}
-	d := gateway.NewDynamoDB(settings, e, tables, schemas, credentials)
+	d := gateway.NewDynamoDB(settings, e, s.member.Rules, tables, schemas, credentials)
 	s.onClose(d.Close)
-	s.setRules[cfg.Name] = d.SetRules
 	return s.listenAsGateway(ctx, cfg, d)
 }
 

@@ -2,14 +2,13 @@ package server
 
 import (
 	"context"
-	"fmt"
 
 	"github.com/lockstep-cache/lockstep/internal/server/config"
 )
 
-// Reload puts next's OIDC issuers and its rules for the running gateways in force, or
-// with an error changes nothing. Requests in flight go on, unless they would now be
-// refused. Other settings stay as they were at start-up.
+// Reload takes next's OIDC issuers and its rules for the running gateways, or with an
+// error changes nothing. Applied rules still win over them. Requests in flight go on,
+// unless they would now be refused. Other settings stay as they were at start-up.
 func (s *Server) Reload(ctx context.Context, next config.Config) error {
 	s.reloading.Lock()
 	defer s.reloading.Unlock()
@@ -18,19 +17,19 @@ func (s *Server) Reload(ctx context.Context, next config.Config) error {
 	}
 	ctx, cancel := context.WithTimeout(ctx, startTimeout)
 	defer cancel()
-	if err := s.member.ReloadProviders(ctx, next); err != nil {
-		return fmt.Errorf("auth.oidc: %w", err)
+	reloaded := s.reloaded.Reloaded(next)
+	if err := s.member.Rules.Reload(ctx, reloaded.Rules()); err != nil {
+		return err
 	}
-	for _, g := range next.Gateways {
-		if set := s.setRules[g.Name]; set != nil {
-			set(gatewayRules(next, g))
-		}
-	}
-	s.run.Auth.Reconsider()
+	s.reloaded = reloaded
 
 	if waiting := s.cfg.NeedsRestart(next); len(waiting) > 0 {
 		s.log.Warn("a reload does not change these settings; restart for them", "settings", waiting)
 	}
-	s.log.Info("reloaded the routes and issuers")
+	if s.member.Rules.Latest().Stored.Applied {
+		s.log.Warn("reloaded only the paths of the issuers' files: the applied rules stay in force, and `lockstep apply` changes them")
+	} else {
+		s.log.Info("reloaded the routes and issuers")
+	}
 	return nil
 }

@@ -15,7 +15,7 @@ import (
 )
 
 // routes is every route of the main listener. docs/openapi.yaml describes each.
-func (s *Server) routes(e *edge.Edge, op operations, forwardAuth gateway.ForwardAuth, pages http.Handler) []api.Route {
+func (s *Server) routes(e *edge.Edge, op operations, forwardAuth http.Handler, pages http.Handler) []api.Route {
 	const (
 		ok, created, none = http.StatusOK, http.StatusCreated, http.StatusNoContent
 		connection        = "/management/connections/{kind}/{name}"
@@ -42,6 +42,9 @@ func (s *Server) routes(e *edge.Edge, op operations, forwardAuth gateway.Forward
 		}),
 		api.JSON(e, "POST /management/accounts/{id}/iam/{action}", ok, op.iam.Manage),
 		api.JSON(e, "GET /management/policies/review", ok, op.iam.ReviewStored),
+
+		api.JSON(e, "GET /management/rules", ok, op.gateways.Rules),
+		api.JSON(e, "PUT /management/rules", ok, op.gateways.Apply),
 
 		api.JSON(e, "GET /management/cluster", ok, op.admin.Cluster),
 		api.JSON(e, "GET /management/auth-cache-metrics", ok, op.admin.CacheMetrics),

@@ -22,7 +22,6 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/server/member"
 	"github.com/lockstep-cache/lockstep/internal/server/telemetry"
 	"github.com/lockstep-cache/lockstep/internal/transport/api"
-	"github.com/lockstep-cache/lockstep/internal/transport/gateway"
 )
 
 const startTimeout = time.Minute
@@ -40,8 +39,8 @@ type Server struct {
 	router    *api.Router
 
 	reloading sync.Mutex
-	// setRules changes a gateway's rules, by its name.
-	setRules map[string]func(gateway.Rules)
+	// reloaded is cfg with what reloads have changed.
+	reloaded config.Config
 
 	listeners
 	leaving atomic.Bool
@@ -59,7 +58,7 @@ func Start(ctx context.Context, cfg config.Config, log *slog.Logger) (*Server, e
 		return nil, err
 	}
 	id := cmp.Or(cfg.ReplicaID, randomID())
-	s := &Server{cfg: cfg, id: id, log: log.With("replica", id), stopUnready: func() {}}
+	s := &Server{cfg: cfg, reloaded: cfg, id: id, log: log.With("replica", id), stopUnready: func() {}}
 	// Migrations, and older replicas that are in their way, take as long as they take.
 	if err := s.openStore(ctx); err != nil {
 		s.close()

@@ -162,6 +162,8 @@ func (w *walk) everyRoute(f *fleettest.Fleet) {
 	w.callAs(anonymous, "GET /management/cluster", "", 401)
 
 	w.call("POST /management/cache/confirm", "", 200)
+	w.call("PUT /management/rules", `{"rules": "[[gateway]]\nname = 'new'"}`, 200)
+	w.call("GET /management/rules", "", 200)
 	w.call("GET /management/lost-changes", "", 200)
 	w.call("POST /management/lost-changes/accept", "", 200)
 	w.call("POST /management/cache/invalidate", `{"scope": "user", "selectors": {"account_id": "123456789012", "user_name": "admin"}}`, 200)

@@ -21,6 +21,8 @@ type Config struct {
 	Caches  *caches.Set
 	Hasher  *password.Hasher
 	Tokens  TokenVerifier
+	// CheckRules fails unless a snapshot has the routes and issuers that are in force.
+	CheckRules func(ctx context.Context, snapshot catalog.Queries) error
 	// ExternalHost, if set, is tried as the signed host when the Host header does not fit.
 	ExternalHost string
 	// RefusalsPerMinute bounds LogRefusal's lines for each error code. Zero logs none.
@@ -57,7 +59,7 @@ func New(cfg Config) (*Authority, error) {
 
 // Proof is the receipts of the cached values behind an answer.
 type Proof struct {
-	receipts [6]cache.Receipt
+	receipts [7]cache.Receipt
 	n        int
 }
 

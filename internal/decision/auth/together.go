@@ -139,6 +139,9 @@ func (c *Caller) checkSame(p *Principal) error {
 
 // reread returns c as a snapshot has it. It checks no signature again.
 func (a *Authority) reread(ctx context.Context, db catalog.Queries, c *Caller) (_ *Caller, err error) {
+	if err := a.CheckRules(ctx, db); err != nil {
+		return nil, err
+	}
 	if id := c.defaultAccount.id; id != "" {
 		state, err := db.DefaultAccountState(ctx)
 		if err != nil {

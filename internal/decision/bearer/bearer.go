@@ -26,8 +26,9 @@ type Config struct {
 	Catalog *catalog.Catalog
 	Caches  *caches.Set
 	Node    *fanout.Node
-	// Providers are the OIDC issuers whose tokens are accepted.
-	Providers []Provider
+	// RulesReceipt returns once Follow has been called with the issuers that are in force.
+	// The receipt is current while they stay so.
+	RulesReceipt func(context.Context) (cache.Receipt, error)
 	// RememberedTokens bounds the memory of verified tokens of each kind. A
 	// negative number means none.
 	RememberedTokens int
@@ -52,22 +53,21 @@ type Verifier struct {
 	following sync.Mutex  // held while providers is being replaced
 	providers atomic.Pointer[providerSet]
 	stopSync  func()
+
+	rulesReceipt func(context.Context) (cache.Receipt, error)
 }
 
-// Start declares the caches and starts following the providers. It does not
-// fail for a provider that is down.
-func Start(ctx context.Context, cfg Config) (*Verifier, error) {
+// Start declares the caches. No provider's token passes until Follow is called.
+func Start(cfg Config) (*Verifier, error) {
 	set := cfg.Caches
 	v := &Verifier{catalog: cfg.Catalog, policies: &set.Policies, log: set.Logger, memo: jwt.NewMemo[signedToken](cfg.RememberedTokens)}
 	v.settings = oidc.Config{RememberedTokens: cfg.RememberedTokens, Store: issuerStore{v}, Logger: v.log, MeterProvider: set.MeterProvider}
+	v.rulesReceipt = cfg.RulesReceipt
 	v.providers.Store(&providerSet{})
 	v.keys = caches.Single(set, "signing_keys", catalog.SigningKeysTag, v.loadKeys)
 	v.standing = v.declareStandings(set)
 	v.issuers, v.accounts, v.revocations = v.declareIssuers(set), v.declareAccounts(set), v.declareRevocations(set)
 	if err := set.Err(); err != nil {
-		return nil, err
-	}
-	if err := v.Follow(ctx, cfg.Providers); err != nil {
 		return nil, err
 	}
 	v.stopSync = cfg.Node.Subscribe(catalog.OIDCIssuersTag, func(string) {
@@ -121,13 +121,24 @@ func (e Examined) CheckAccount() error {
 // come back. A token's header only says which keys to try first: no
 // provider's key can make a token one of Lockstep's own.
 func (v *Verifier) Examine(ctx context.Context, token string, proof *auth.Proof) (Examined, error) {
-	set := v.providers.Load()
-	if set.oidc == nil || strings.HasPrefix(token, ownHeaderPrefix) {
+	var notOwn error
+	if strings.HasPrefix(token, ownHeaderPrefix) {
 		p, err := v.verifyOwn(ctx, token, proof)
 		// A provider may have named its key like one of Lockstep's.
-		if foreign := errors.Is(err, errUnknownKey) || errors.Is(err, errSignature); !foreign || set.oidc == nil {
+		if !errors.Is(err, errUnknownKey) && !errors.Is(err, errSignature) {
 			return Examined{Principal: p}, err
 		}
+		notOwn = err
+	}
+	set, err := v.inForce(ctx, proof)
+	switch {
+	case err != nil:
+		return Examined{}, err
+	case set.oidc == nil && notOwn != nil:
+		return Examined{}, notOwn
+	case set.oidc == nil:
+		p, err := v.verifyOwn(ctx, token, proof)
+		return Examined{Principal: p}, err
 	}
 	found, err := v.unrevoked(ctx, set, token, proof)
 	if err != nil {

@@ -166,7 +166,10 @@ func (t *OIDCToken) Origin() catalog.WebOrigin {
 
 // VerifyLogout checks a provider's logout token, and returns its claims and that provider.
 func (v *Verifier) VerifyLogout(ctx context.Context, raw string) (*oidc.Claims, *Provider, error) {
-	set := v.providers.Load()
+	set, err := v.inForce(ctx, new(auth.Proof))
+	if err != nil {
+		return nil, nil, err
+	}
 	if set.oidc == nil {
 		return nil, nil, refuse("no identity provider is configured")
 	}

@@ -10,11 +10,12 @@ import (
 
 	"github.com/lockstep-cache/lockstep/credential/oidc"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
 
 // providerWait bounds how long a provider may hold up the start of a replica, a
-// reload, or the transaction of an invalidation.
+// reload, an apply, or the transaction of an invalidation.
 const providerWait = 3 * time.Second
 
 // keyWait bounds how long a revocation waits for a key. It outlasts the default
@@ -40,12 +41,12 @@ type providerSet struct {
 }
 
 // Follow puts providers in force in place of the present ones, or changes nothing.
-// It does not fail for a provider that is down, and no request waits for it.
+// It waits for no provider, so a new one's tokens get 503 until its keys have come.
 func (v *Verifier) Follow(ctx context.Context, providers []Provider) (err error) {
 	v.following.Lock()
 	defer v.following.Unlock()
-	ctx, cancel := context.WithTimeout(ctx, providerWait)
-	defer cancel()
+	noWait, cancel := context.WithCancel(ctx)
+	cancel()
 
 	old, next, settings := v.providers.Load(), &providerSet{byURL: map[string]*Provider{}, claimKeys: claimKeys(providers)}, v.settings
 	for _, p := range providers {
@@ -54,9 +55,9 @@ func (v *Verifier) Follow(ctx context.Context, providers []Provider) (err error)
 	switch {
 	case len(providers) == 0:
 	case old.oidc == nil:
-		next.oidc, err = oidc.New(ctx, settings)
+		next.oidc, err = oidc.New(noWait, settings)
 	default:
-		next.oidc, err = old.oidc.Successor(ctx, settings)
+		next.oidc, err = old.oidc.Successor(noWait, settings)
 	}
 	if err != nil {
 		return err
@@ -72,6 +73,22 @@ func (v *Verifier) Follow(ctx context.Context, providers []Provider) (err error)
 		v.preloadFor(ctx, old, next)
 	}
 	return nil
+}
+
+// AwaitKeys waits until each provider has been asked for its keys, or has had its time.
+func (v *Verifier) AwaitKeys(ctx context.Context) {
+	if following := v.providers.Load().oidc; following != nil {
+		ctx, cancel := context.WithTimeout(ctx, providerWait)
+		defer cancel()
+		following.AwaitFirstFetch(ctx)
+	}
+}
+
+// inForce returns the providers for a request that starts now, and adds their receipt to proof.
+func (v *Verifier) inForce(ctx context.Context, proof *auth.Proof) (*providerSet, error) {
+	receipt, err := v.rulesReceipt(ctx)
+	proof.Add(receipt)
+	return v.providers.Load(), err
 }
 
 // preloadFor loads what the next providers need and the old did not, since an

@@ -46,7 +46,10 @@ func badWebToken(message string) error {
 // WebIdentity verifies the token of AssumeRoleWithWebIdentity, with STS's
 // errors. Only a provider's token will do, never one of Lockstep's own.
 func (v *Verifier) WebIdentity(ctx context.Context, raw, roleAccountID string) (WebIdentity, error) {
-	set := v.providers.Load()
+	set, err := v.inForce(ctx, new(auth.Proof))
+	if err != nil {
+		return WebIdentity{}, err
+	}
 	if set.oidc == nil {
 		return WebIdentity{}, badWebToken("No identity provider is configured.")
 	}

@@ -26,21 +26,32 @@ type Set struct {
 	MeterProvider metric.MeterProvider
 	Policies      Policies
 
-	members []member
+	stats   []counted
+	closers []func()
 	onClose []func()
 	err     error
 }
 
-type member struct {
+type counted struct {
 	name  string
 	stats func() cache.Stats
-	close func()
 }
 
 // Add declares a cache, on the set's domain and settings. If that fails it
 // returns nil and Err says why, so that a list of declarations needs one check.
 func Add[K comparable, V any](s *Set, cfg cache.Config[K, V]) *cache.Cache[K, V] {
-	cfg.Domain, cfg.Settings, cfg.Logger, cfg.MeterProvider = s.Domain, s.Settings, s.Logger, s.MeterProvider
+	cfg.MeterProvider = s.MeterProvider
+	c := AddUncounted(s, cfg)
+	if c != nil {
+		s.stats = append(s.stats, counted{cfg.Name, c.Stats})
+	}
+	return c
+}
+
+// AddUncounted is Add for a cache whose reader keeps the value and its receipt. Such a
+// reader never hits, so the cache is left out of the counters.
+func AddUncounted[K comparable, V any](s *Set, cfg cache.Config[K, V]) *cache.Cache[K, V] {
+	cfg.Domain, cfg.Settings, cfg.Logger = s.Domain, s.Settings, s.Logger
 	if !s.Preload {
 		cfg.Preload = nil
 	} else if cfg.Preload != nil {
@@ -61,7 +72,7 @@ func Add[K comparable, V any](s *Set, cfg cache.Config[K, V]) *cache.Cache[K, V]
 		s.err = errors.Join(s.err, fmt.Errorf("cache %s: %w", cfg.Name, err))
 		return nil
 	}
-	s.members = append(s.members, member{cfg.Name, c.Stats, c.Close})
+	s.closers = append(s.closers, c.Close)
 	return c
 }
 
@@ -130,7 +141,7 @@ func (s *Set) Err() error { return s.err }
 // Stats returns each cache's counters by its name.
 func (s *Set) Stats() map[string]cache.Stats {
 	byName := map[string]cache.Stats{}
-	for _, m := range s.members {
+	for _, m := range s.stats {
 		byName[m.name] = m.stats()
 	}
 	return byName
@@ -144,7 +155,7 @@ func (s *Set) Close() {
 	for _, fn := range s.onClose {
 		fn()
 	}
-	for _, m := range s.members {
-		m.close()
+	for _, closeCache := range s.closers {
+		closeCache()
 	}
 }

@@ -15,13 +15,13 @@ import (
 type Rule struct {
 	// Match is a net/http pattern.
 	Match          string   `toml:"match"`
-	Public         bool     `toml:"public"`
-	Authenticated  bool     `toml:"authenticated"`
-	AllPermissions []string `toml:"all_permissions"`
-	AnyPermission  []string `toml:"any_permission"`
-	Action         string   `toml:"action"`
+	Public         bool     `toml:"public,omitzero"`
+	Authenticated  bool     `toml:"authenticated,omitzero"`
+	AllPermissions []string `toml:"all_permissions,omitzero"`
+	AnyPermission  []string `toml:"any_permission,omitzero"`
+	Action         string   `toml:"action,omitzero"`
 	// Resource goes with Action. {name} in it is that wildcard's value in Match.
-	Resource string `toml:"resource"`
+	Resource string `toml:"resource,omitzero"`
 }
 
 // Permits reports whether held meets the rule's permissions, if it has any.

@@ -8,7 +8,9 @@ import (
 
 	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/fanout"
+	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/decision/ruleset"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
@@ -29,6 +31,8 @@ type Cluster struct {
 	Self     fanout.Status    `json:"self"`
 	// RosterError says why Replicas is empty, if Postgres could not be read.
 	RosterError string `json:"roster_error,omitempty"`
+	// RuleFaults say where the replicas do not all decide by the same rules.
+	RuleFaults []string `json:"rule_faults,omitempty"`
 }
 
 // Cluster returns the roster or, without Postgres, what this replica knows itself.
@@ -43,7 +47,11 @@ func (s *Service) Cluster(ctx context.Context, c *auth.Caller, _ ops.None) (Clus
 	if err == nil {
 		replicas, err = s.run.Node.Roster(ctx)
 	}
+	var reports []catalog.RulesReport
 	self := s.run.Node.Status()
+	if err == nil && self.Leased {
+		reports, err = s.run.Catalog.RulesReports(ctx)
+	}
 	if err == nil && self.Leased { // The node's own count is as old as its last heartbeat.
 		if lost, err := s.run.Catalog.CountLostTransactions(ctx); err == nil {
 			self.LostChanges, self.Lost = lost, self.Lost[:min(lost, len(self.Lost))]
@@ -52,7 +60,7 @@ func (s *Service) Cluster(ctx context.Context, c *auth.Caller, _ ops.None) (Clus
 	if err != nil {
 		return Cluster{Replicas: []fanout.Replica{}, Self: self, RosterError: cmp.Or(self.SyncError, err.Error())}, nil
 	}
-	return Cluster{Replicas: replicas, Self: self}, nil
+	return Cluster{Replicas: replicas, Self: self, RuleFaults: ruleset.Faults(reports)}, nil
 }
 
 // CacheMetrics is one replica's counters.

@@ -127,6 +127,7 @@ var tagWords = map[string]struct{ one, many string }{
 	"resource":          {"the tags of %s", "resources' tags"},
 	catalog.RestoredTag: {many: "anything since the dump, because the schema lockstep_iam alone was restored"},
 	"revocations":       {one: "revocations, which were replayed"},
+	catalog.RulesTag:    {many: "the applied rules"},
 	"service-account":   {"service account %s", "service accounts"},
 	"service-token":     {"service token %s", "service tokens"},
 	"session":           {"session %s", "sessions"},

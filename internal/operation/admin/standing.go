@@ -43,7 +43,7 @@ func (c Cluster) Outage() string {
 // Warnings are what an operator should act on. The command line and the console
 // show the same words.
 func (c Cluster) Warnings() []string {
-	all := []string{majority(c.Self.Quorum)}
+	all := append([]string{majority(c.Self.Quorum)}, c.RuleFaults...)
 	for _, r := range c.Listed() {
 		if r.Silent {
 			all = append(all, fmt.Sprintf("%s is silent, and may be serving on vouches. Writes wait for it until the witnesses refuse it, for at most %s.",

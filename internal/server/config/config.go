@@ -15,6 +15,8 @@ import (
 	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/internal/base/origin"
 	"github.com/lockstep-cache/lockstep/internal/base/seal"
+	"github.com/lockstep-cache/lockstep/internal/base/setting"
+	"github.com/lockstep-cache/lockstep/internal/decision/ruleset"
 )
 
 // Config is every setting. docs/configuration.md describes each.
@@ -39,6 +41,8 @@ type Config struct {
 	Auth        Auth        `toml:"auth"`
 	Connections Connections `toml:"connections"`
 	Gateways    []Gateway   `toml:"gateway"`
+	// Scopes take effect only through `lockstep apply`.
+	Scopes []ruleset.Scope `toml:"scope"`
 
 	poolSource, listenSource source
 	// These say why a setting is missing, if it is, and if its _FILE is to blame.
@@ -75,8 +79,8 @@ type Audit struct {
 
 // Auth is how callers are recognised.
 type Auth struct {
-	Cache Cache  `toml:"cache"`
-	OIDC  []OIDC `toml:"oidc"`
+	Cache Cache          `toml:"cache"`
+	OIDC  []ruleset.OIDC `toml:"oidc"`
 }
 
 // Cache applies to each of a replica's caches.
@@ -106,13 +110,7 @@ type Fanout struct {
 }
 
 // Seconds is a duration in a setting. Fractions are allowed.
-type Seconds float64
-
-// maxSeconds, a year, keeps every duration far from overflow.
-const maxSeconds = 365 * 24 * 60 * 60
-
-// Duration returns s as a time.Duration.
-func (s Seconds) Duration() time.Duration { return time.Duration(float64(s) * float64(time.Second)) }
+type Seconds = setting.Seconds
 
 // Default returns the settings that apply when nothing is set.
 func Default() Config {
@@ -198,19 +196,19 @@ func (c Config) Validate() error {
 	check(c.Log.Format == "text" || c.Log.Format == "json", "log.format must be text or json, not %q", c.Log.Format)
 	check(new(slog.Level).UnmarshalText([]byte(c.Log.Level)) == nil, "log.level must be debug, info, warn or error, not %q", c.Log.Level)
 	check(c.Log.RefusalsPerMinute >= 0, "log.refusals_per_minute must be zero or more, not %d", c.Log.RefusalsPerMinute)
-	check(c.Shutdown.Delay >= 0 && c.Shutdown.Delay <= maxSeconds, "shutdown.delay_seconds must be zero or more, not %v", c.Shutdown.Delay)
+	check(c.Shutdown.Delay >= 0 && c.Shutdown.Delay <= setting.MaxSeconds, "shutdown.delay_seconds must be zero or more, not %v", c.Shutdown.Delay)
 	check(c.Audit.RetentionDays >= 0 && c.Audit.RetentionDays <= 36500, "audit.retention_days must be from 0 to 36500, not %d", c.Audit.RetentionDays)
 
 	ca := c.Auth.Cache
 	errs = append(errs,
-		positive("shutdown.drain_seconds", c.Shutdown.Drain),
-		positive("auth.cache.ttl_seconds", ca.ttl()),
-		positive("auth.cache.soft_ttl_seconds", ca.SoftTTL),
-		positive("auth.cache.negative_ttl_seconds", ca.NegativeTTL),
-		positive("auth.cache.load_timeout_seconds", ca.LoadTimeout),
-		positive("auth.cache.fanout.lease_seconds", ca.Fanout.Lease))
+		setting.Positive("shutdown.drain_seconds", c.Shutdown.Drain),
+		setting.Positive("auth.cache.ttl_seconds", ca.ttl()),
+		setting.Positive("auth.cache.soft_ttl_seconds", ca.SoftTTL),
+		setting.Positive("auth.cache.negative_ttl_seconds", ca.NegativeTTL),
+		setting.Positive("auth.cache.load_timeout_seconds", ca.LoadTimeout),
+		setting.Positive("auth.cache.fanout.lease_seconds", ca.Fanout.Lease))
 	if r := ca.Fanout.Retention; r != nil {
-		errs = append(errs, positive("auth.cache.fanout.retention_seconds", *r))
+		errs = append(errs, setting.Positive("auth.cache.fanout.retention_seconds", *r))
 	}
 	if n := ca.MaxEntries; n != nil {
 		check(*n > 0, "auth.cache.max_entries must be more than zero, not %d", *n)
@@ -220,14 +218,7 @@ func (c Config) Validate() error {
 		check(ca.SoftTTL <= ttl, "auth.cache.soft_ttl_seconds (%v) must not exceed auth.cache.ttl_seconds (%v)", ca.SoftTTL, ttl)
 		check(ca.NegativeTTL <= ttl, "auth.cache.negative_ttl_seconds (%v) must not exceed auth.cache.ttl_seconds (%v)", ca.NegativeTTL, ttl)
 	}
-	return errors.Join(append(errs, ca.Fanout.validateWitnesses(), validateOIDC(c.Auth.OIDC), c.validateGateways(), c.Connections.validate())...)
-}
-
-func positive(name string, s Seconds) error {
-	if s >= 0.001 && s <= maxSeconds {
-		return nil
-	}
-	return fmt.Errorf("%s must be more than zero and at most a year, not %v", name, s)
+	return errors.Join(append(errs, ca.Fanout.validateWitnesses(), c.Rules().Validate(), c.validateGateways(), c.Connections.validate())...)
 }
 
 func isBaseURL(text string) bool {

@@ -3,6 +3,8 @@ package config
 import (
 	"errors"
 	"fmt"
+
+	"github.com/lockstep-cache/lockstep/internal/base/setting"
 )
 
 // Connections is how outbound credentials are kept fresh.
@@ -31,11 +33,11 @@ func defaultConnections() Connections {
 
 func (c Connections) validate() error {
 	errs := []error{
-		positive("connections.timeout_seconds", c.Timeout),
-		positive("connections.default_lifetime_seconds", c.DefaultLifetime),
-		positive("connections.state_lifetime_seconds", c.StateLifetime),
-		positive("connections.breaker_cooldown_seconds", c.BreakerCooldown),
-		positive("connections.refusal_cooldown_seconds", c.RefusalCooldown),
+		setting.Positive("connections.timeout_seconds", c.Timeout),
+		setting.Positive("connections.default_lifetime_seconds", c.DefaultLifetime),
+		setting.Positive("connections.state_lifetime_seconds", c.StateLifetime),
+		setting.Positive("connections.breaker_cooldown_seconds", c.BreakerCooldown),
+		setting.Positive("connections.refusal_cooldown_seconds", c.RefusalCooldown),
 	}
 	if ok := c.RefreshFraction > 0 && c.RefreshFraction <= 1; !ok {
 		errs = append(errs, fmt.Errorf("connections.refresh_fraction must be more than 0 and at most 1, not %v", c.RefreshFraction))

@@ -129,7 +129,7 @@ func keyTypes() map[string]reflect.Type {
 			return
 		}
 		for f := range t.Fields() {
-			if name := f.Tag.Get("toml"); name != "" && name != "-" {
+			if name, _, _ := strings.Cut(f.Tag.Get("toml"), ","); name != "" && name != "-" {
 				types[prefix+name] = f.Type
 				walk(f.Type, prefix+name+".")
 			}

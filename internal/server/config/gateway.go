@@ -13,6 +13,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/lockstep-cache/lockstep/internal/base/setting"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
 )
 
@@ -101,15 +102,9 @@ func (c Config) BodyBudget(limits ...int64) int64 {
 
 const minBodyBudgetMB, maxBodyBudgetMB = 16, 1 << 20
 
-var (
-	// As a browser sends it, which is in lower case and has no path.
-	corsOrigin     = regexp.MustCompile(`^(\*|[a-z][a-z0-9+.-]*://[a-z0-9_.:\[\]-]+)$`)
-	gatewayName    = regexp.MustCompile(`^[A-Za-z0-9][\w.-]{0,63}$`)
-	gatewayAccount = regexp.MustCompile(`^(\d{12})?$`)
-	gatewayRegion  = regexp.MustCompile(`^[a-z0-9-]{0,64}$`)
-	connectionKey  = regexp.MustCompile(`^([\w.@+-]+/[\w.@+-]+)?$`)
-)
+var connectionKey = regexp.MustCompile(`^([\w.@+-]+/[\w.@+-]+)?$`)
 
+// validateGateways checks what the rules leave to each replica.
 func (c Config) validateGateways() error {
 	var errs []error
 	if c.BodyBudgetMB < minBodyBudgetMB || c.BodyBudgetMB > maxBodyBudgetMB {
@@ -117,17 +112,8 @@ func (c Config) validateGateways() error {
 	}
 	for i, g := range c.Gateways {
 		faults := g.faults()
-		if err := c.CheckTokenRule(g.TokenRule()); err != nil {
-			faults = append(faults, err)
-		}
-		if err := c.CheckTokensAreChosen(g.TokenRule(), inTOML); err != nil && g.TakesCredentials() {
-			faults = append(faults, err)
-		}
 		if g.TrustForwardedHost && len(c.TrustedProxies) == 0 {
 			faults = append(faults, errors.New("trust_forwarded_host needs trusted_proxies"))
-		}
-		if slices.ContainsFunc(c.Gateways[:i], g.hasNameOf) {
-			faults = append(faults, errors.New("another gateway has this name"))
 		}
 		if j := slices.IndexFunc(c.Gateways[:i], g.mayShareTablesWith); j >= 0 {
 			faults = append(faults, fmt.Errorf(`its tables would share ARNs and tags with those of gateway %q; `+
@@ -146,9 +132,6 @@ func (g Gateway) faults() (errs []error) {
 			errs = append(errs, fmt.Errorf(format, args...))
 		}
 	}
-	check(gatewayName.MatchString(g.Name), "name must be 1 to 64 letters, digits, '_', '-' and '.'")
-	check(gatewayAccount.MatchString(g.AccountID), "account_id must be 12 digits")
-	check(gatewayRegion.MatchString(g.Region), "region must look like us-east-1")
 	check((g.Listen == "") == (g.Upstream == ""), "listen and upstream must be set together")
 	_, _, err := net.SplitHostPort(g.Listen)
 	check(g.Listen == "" || err == nil, "listen must be host:port, not %q", g.Listen)
@@ -157,19 +140,15 @@ func (g Gateway) faults() (errs []error) {
 		"upstream must look like http://host:port, perhaps with a path")
 	check(g.UpstreamCAFile == "" || strings.HasPrefix(g.Upstream, "https://"), "upstream_ca_file needs an https upstream")
 	if g.Timeout != nil {
-		err := positive("timeout_seconds", *g.Timeout)
+		err := setting.Positive("timeout_seconds", *g.Timeout)
 		check(err == nil, "%w", err)
 	}
 	check(!g.TrustForwardedHost || g.Upstream != "" && g.ExternalHost == "", "trust_forwarded_host needs an upstream, and excludes external_host")
-	for _, origin := range g.CORSOrigins {
-		check(corsOrigin.MatchString(origin), "cors_origins takes * or the likes of https://app.example, in lower case and without a path, not %q", origin)
-	}
 	forProxy := g.MaxSignedBodyBytes != nil || g.PassCredential || g.PreserveHost || g.Connection != ""
 
 	switch g.Kind {
 	case KindDynamoDB:
 		check(g.Listen != "" || g.Upstream != "", "a dynamodb gateway needs listen and upstream")
-		check(g.Routes == nil && g.CORSOrigins == nil, "a dynamodb gateway takes no routes and no cors_origins")
 		check(!forProxy && g.Service == "" && !g.AllowUnsignedPayload,
 			"a dynamodb gateway takes none of service, allow_unsigned_payload, max_signed_body_bytes, pass_credential, preserve_host and connection")
 	case "", "http":
@@ -177,8 +156,6 @@ func (g Gateway) faults() (errs []error) {
 		check(g.SignedBodyLimit() > 0, "max_signed_body_bytes must be more than zero")
 		check(connectionKey.MatchString(g.Connection), "connection must be kind/name, not %q", g.Connection)
 		check(g.Connection == "" || !g.PassCredential, "connection and pass_credential both set the Authorization header; keep one")
-		_, err := route.Compile(g.Routes)
-		check(err == nil, "%w", err)
 	default:
 		check(false, "kind must be http or dynamodb, not %q", g.Kind)
 	}

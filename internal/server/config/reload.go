@@ -5,8 +5,8 @@ import (
 	"slices"
 )
 
-// reloadable are the keys that a running replica can change.
-var reloadable = []string{"auth.oidc", "gateway.route", "gateway.issuers", "gateway.audience", "gateway.cors_origins"}
+// reloadable are the keys that a running replica can change, or does not read.
+var reloadable = []string{"auth.oidc", "scope", "gateway.route", "gateway.issuers", "gateway.audience", "gateway.cors_origins"}
 
 // NeedsRestart names the settings in which next differs from c, and that a reload
 // leaves alone. It gives no values, which may be secrets.

@@ -7,12 +7,13 @@ import (
 	"net/http"
 
 	"github.com/lockstep-cache/lockstep/fanout"
+	"github.com/lockstep-cache/lockstep/internal/base/setting"
 	"github.com/lockstep-cache/lockstep/internal/base/textfile"
 	"github.com/lockstep-cache/lockstep/internal/base/witnesslist"
 )
 
 func (f Fanout) validateWitnesses() error {
-	if err := positive("auth.cache.fanout.grace_seconds", f.Grace); err != nil || len(f.Witnesses) == 0 {
+	if err := setting.Positive("auth.cache.fanout.grace_seconds", f.Grace); err != nil || len(f.Witnesses) == 0 {
 		return err
 	}
 	if _, err := witnesslist.Parse(f.Witnesses); err != nil {

@@ -19,6 +19,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/bearer"
 	"github.com/lockstep-cache/lockstep/internal/decision/caches"
+	"github.com/lockstep-cache/lockstep/internal/decision/ruleset"
 	"github.com/lockstep-cache/lockstep/internal/server/config"
 )
 
@@ -29,6 +30,8 @@ const rememberedTokens = 10_000
 type Process struct {
 	// ID, Address and Version are its entry in the roster. It is a witness if its address is listed as one.
 	ID, Address, Version string
+	// Embedded is an embedding service's token rule. It is nil for a replica.
+	Embedded *auth.TokenRule
 
 	Logger  *slog.Logger
 	Meters  metric.MeterProvider
@@ -42,6 +45,7 @@ type Member struct {
 	Catalog *catalog.Catalog
 	Bearer  *bearer.Verifier
 	Auth    *auth.Authority
+	Rules   *ruleset.Book
 
 	caches   *caches.Set
 	lacksKey *cache.Cache[struct{}, bool]
@@ -68,7 +72,10 @@ func Join(ctx context.Context, store *Store, cfg config.Config, p Process) (*Mem
 		caches: &caches.Set{Domain: node.Domain(), Settings: settings.Settings(), Preload: settings.Preload, Logger: p.Logger, MeterProvider: p.Meters},
 	}
 	if err = m.declareKeys(ctx); err == nil {
-		err = m.startDecisions(ctx, cfg)
+		err = m.startDecisions(cfg)
+	}
+	if err == nil {
+		err = m.openRules(ctx, cfg.Rules(), p.Embedded)
 	}
 	if err != nil {
 		m.Close()
@@ -77,18 +84,16 @@ func Join(ctx context.Context, store *Store, cfg config.Config, p Process) (*Mem
 	return m, nil
 }
 
-func (m *Member) startDecisions(ctx context.Context, cfg config.Config) (err error) {
+func (m *Member) startDecisions(cfg config.Config) (err error) {
 	tokens := bearer.Config{
 		Catalog: m.Catalog, Caches: m.caches, Node: m.Node,
 		RememberedTokens: cmp.Or(m.caches.Settings.MaxEntries, rememberedTokens),
+		RulesReceipt:     func(ctx context.Context) (cache.Receipt, error) { return m.Rules.Receipt(ctx) },
 	}
 	if !cfg.Auth.Cache.Enabled {
 		tokens.RememberedTokens = -1
 	}
-	if tokens.Providers, err = providers(cfg); err != nil {
-		return err
-	}
-	if m.Bearer, err = bearer.Start(ctx, tokens); err != nil {
+	if m.Bearer, err = bearer.Start(tokens); err != nil {
 		return fmt.Errorf("tokens: %w", err)
 	}
 
@@ -96,31 +101,19 @@ func (m *Member) startDecisions(ctx context.Context, cfg config.Config) (err err
 	m.Auth, err = auth.New(auth.Config{
 		Catalog: m.Catalog, Caches: m.caches, Hasher: password.NewHasher(), Tokens: m.Bearer, ExternalHost: externalHost,
 		RefusalsPerMinute: cfg.Log.RefusalsPerMinute,
+		CheckRules:        func(ctx context.Context, snapshot catalog.Queries) error { return m.Rules.CheckSnapshot(ctx, snapshot) },
 	})
 	return err
 }
 
-func providers(cfg config.Config) (list []bearer.Provider, _ error) {
-	for _, o := range cfg.Auth.OIDC {
-		issuer, policy, err := o.Settings()
-		if err != nil {
-			return nil, err
-		}
-		list = append(list, bearer.Provider{Issuer: issuer, AccountID: o.AccountID, Policy: policy, ConditionClaims: o.ConditionClaims})
+func (m *Member) openRules(ctx context.Context, own ruleset.Set, embedded *auth.TokenRule) error {
+	self, err := m.rosterEntry(ctx)
+	if err != nil {
+		return err
 	}
-	return list, nil
-}
-
-// ReloadProviders puts cfg's OIDC issuers in force, all of them or with an error
-// none. It drops no request, and has the open ones decided again.
-func (m *Member) ReloadProviders(ctx context.Context, cfg config.Config) error {
-	list, err := providers(cfg)
-	if err == nil {
-		err = m.Bearer.Follow(ctx, list)
-	}
-	if err == nil {
-		m.Auth.Reconsider()
-	}
+	m.Rules, err = ruleset.Open(ctx, ruleset.Config{
+		Catalog: m.Catalog, Caches: m.caches, Node: m.Node, Auth: m.Auth, Bearer: m.Bearer, Self: self, Own: own, Embedded: embedded,
+	})
 	return err
 }
 
@@ -129,6 +122,9 @@ func (m *Member) Cold() bool { return m.Node.CutOff() && m.Node.Domain().Usage()
 
 // Close gives up the lease, and leaves the store open.
 func (m *Member) Close() {
+	if m.Rules != nil {
+		m.Rules.Close()
+	}
 	if m.Bearer != nil {
 		m.Bearer.Close()
 	}

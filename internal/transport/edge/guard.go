@@ -11,11 +11,13 @@ import (
 
 	"github.com/lockstep-cache/lockstep/credential/sigv4"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/decision/ruleset"
 )
 
 // Guard is a gateway inside the service that it protects, whose own router finds the route.
 type Guard struct {
 	admission Admission
+	book      *ruleset.Book
 	// signedBodyLimit is the largest body that is held in order to check its signature.
 	signedBodyLimit int64
 
@@ -24,8 +26,8 @@ type Guard struct {
 }
 
 // NewGuard returns the guard of a service for which the tokens are meant.
-func NewGuard(a Admission, tokens auth.TokenRule, signedBodyLimit int64) *Guard {
-	g := &Guard{admission: a, signedBodyLimit: signedBodyLimit}
+func NewGuard(a Admission, book *ruleset.Book, tokens auth.TokenRule, signedBodyLimit int64) *Guard {
+	g := &Guard{admission: a, book: book, signedBodyLimit: signedBodyLimit}
 	g.rules.Store(new(a.NewRules(tokens, nil)))
 	return g
 }
@@ -81,6 +83,15 @@ func (g *Guard) Check(ctx context.Context, r auth.Request, need Need) (*auth.Cal
 	c, err := g.admission.Edge.Auth.Authenticate(ctx, r)
 	if err != nil {
 		return nil, err
+	}
+	if c.Kind == auth.KindOIDC {
+		edition, err := g.book.Current(ctx)
+		if err == nil {
+			err = edition.EmbeddedFault
+		}
+		if err != nil {
+			return nil, g.admission.Edge.Auth.Refuse(c, err)
+		}
 	}
 	_, err = g.admission.Check(ctx, *g.rules.Load(), c, need)
 	return c, err

@@ -1,45 +1,101 @@
 package gateway
 
 import (
+	"context"
 	"sync/atomic"
 
-	"github.com/lockstep-cache/lockstep/internal/decision/route"
+	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/decision/ruleset"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // common is the part that HTTP and DynamoDB gateways share.
 type common struct {
-	cfg       Config
-	edge      *edge.Edge
-	admission *edge.Admission
-	rules     *atomic.Pointer[rules]
+	cfg  Config
+	edge *edge.Edge
+	book *ruleset.Book
+	// entrance is the part of an admission that no rules change. It must check nobody.
+	entrance edge.Admission
+	// latest spares a request the work of newRules.
+	latest atomic.Pointer[rules]
 }
 
-// rules are Rules that have been compiled. A decision uses one set throughout.
+// rules are one edition's rules for a gateway. A decision uses one set throughout.
 type rules struct {
-	edge.Rules
-	routes  *route.Table
-	origins origins
+	*ruleset.Compiled
+	admission edge.Admission
+	checks    edge.Rules
+	origins   origins
 }
 
-func newCommon(cfg Config, e *edge.Edge) common {
-	g := common{cfg: cfg, edge: e, rules: new(atomic.Pointer[rules]), admission: &edge.Admission{
-		Edge: e, Name: cfg.Name, AccountID: cfg.AccountID, ExternalHost: cfg.ExternalHost, TrustForwardedHost: cfg.TrustForwardedHost,
-		Service: cfg.Service, Region: cfg.Region, AllowUnsignedPayload: cfg.AllowUnsignedPayload,
+func newCommon(cfg Config, e *edge.Edge, book *ruleset.Book) *common {
+	return &common{cfg: cfg, edge: e, book: book, entrance: edge.Admission{
+		Edge: e, Name: cfg.Name, ExternalHost: cfg.ExternalHost, TrustForwardedHost: cfg.TrustForwardedHost, AllowUnsignedPayload: cfg.AllowUnsignedPayload,
 	}}
-	g.SetRules(cfg.Rules)
-	return g
 }
 
-// SetRules puts rules that have been checked in force for the next request.
-func (g *common) SetRules(r Rules) {
-	routes, err := route.Compile(r.Routes)
-	if err != nil {
-		panic("gateway: the routes were not checked: " + err.Error())
+func (g *common) newRules(c *ruleset.Compiled) *rules {
+	r := &rules{Compiled: c, admission: g.entrance, origins: c.CORSOrigins}
+	r.admission.AccountID, r.admission.Service, r.admission.Region = c.AccountID, c.Service, c.Region
+	if c.DynamoDB {
+		r.admission.Service, r.admission.Region = dynamoService, g.cfg.Region
 	}
 	var actions []string
-	for _, rule := range r.Routes {
+	for _, rule := range c.Routes {
 		actions = append(actions, rule.Action)
 	}
-	g.rules.Store(&rules{g.admission.NewRules(r.Tokens, actions), routes, r.Origins})
+	r.checks = r.admission.NewRules(c.Tokens, actions)
+	return r
+}
+
+func noGateway(name string) error {
+	return apierr.Denied("there is no gateway with routes named %.64q", name)
+}
+
+// current returns the rules for a request that starts now.
+func (g *common) current(ctx context.Context) (*rules, error) {
+	edition, err := g.book.Current(ctx)
+	if err != nil {
+		return nil, err
+	}
+	c := edition.Gateways[g.cfg.Name]
+	switch {
+	case c == nil:
+		return nil, noGateway(g.cfg.Name)
+	case c.Fault != nil:
+		return nil, c.Fault
+	}
+	r := g.latest.Load()
+	if r == nil || r.Compiled != c {
+		r = g.newRules(c)
+		g.latest.Store(r)
+	}
+	return r, nil
+}
+
+// decisionAttempts is how often a request is decided before its rules count as unsettled.
+const decisionAttempts = 3
+
+// underRules calls decide, at first with the given rules, until its rules are still in
+// force when it returns. Otherwise:
+//
+//  1. A request finds its route, which lets in what a scope allows.
+//  2. One apply closes that route, and widens the scope.
+//  3. The request reads the scope, and passes as it would neither before nor after.
+func (g *common) underRules(ctx context.Context, used *rules, decide func(*rules) error) error {
+	for range decisionAttempts {
+		refusal := decide(used)
+		if refusal != nil && apierr.From(refusal).Code == apierr.CodeUnavailable {
+			return refusal // It rests on nothing, and asking for the rules might wait as long again.
+		}
+		now, err := g.current(ctx)
+		if err != nil {
+			return err
+		}
+		if now.Compiled == used.Compiled {
+			return refusal
+		}
+		used = now
+	}
+	return ruleset.ErrChanging
 }

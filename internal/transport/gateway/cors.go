@@ -15,6 +15,14 @@ import (
 // Cookies are never allowed: a page sends its token itself.
 type origins []string
 
+// latestOrigins are those whose pages may read a refusal, even one for want of rules.
+func (g *common) latestOrigins() origins {
+	if r := g.latest.Load(); r != nil {
+		return r.origins
+	}
+	return nil
+}
+
 func (o origins) has(r *http.Request) bool {
 	origin := r.Header["Origin"]
 	return len(origin) == 1 && (slices.Contains(o, origin[0]) || slices.Contains(o, "*"))

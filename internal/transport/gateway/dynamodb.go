@@ -22,6 +22,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/dynamodb"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
+	"github.com/lockstep-cache/lockstep/internal/decision/ruleset"
 	"github.com/lockstep-cache/lockstep/internal/operation/tables"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
@@ -34,7 +35,7 @@ const (
 
 // DynamoDB gives a DynamoDB-compatible server fine-grained IAM.
 type DynamoDB struct {
-	common
+	*common
 	tables      *tables.Service
 	schemas     *Schemas
 	credentials *aws.CredentialsCache
@@ -46,10 +47,9 @@ type DynamoDB struct {
 
 // NewDynamoDB returns a gateway that signs its own requests with credentials.
 // cfg.Region must be set.
-func NewDynamoDB(cfg Config, e *edge.Edge, tables *tables.Service, schemas *Schemas, credentials *aws.CredentialsCache) *DynamoDB {
-	cfg.Service = dynamoService
+func NewDynamoDB(cfg Config, e *edge.Edge, book *ruleset.Book, tables *tables.Service, schemas *Schemas, credentials *aws.CredentialsCache) *DynamoDB {
 	return &DynamoDB{
-		common: newCommon(cfg, e), tables: tables, schemas: schemas, credentials: credentials,
+		common: newCommon(cfg, e, book), tables: tables, schemas: schemas, credentials: credentials,
 		signer: v4.NewSigner(), transport: newTransport(cfg),
 	}
 }
@@ -100,7 +100,11 @@ func writeSteadily(w http.ResponseWriter, body []byte) {
 
 func (d *DynamoDB) serve(r *http.Request, body *edge.Body) (reply, error) {
 	ctx := edge.Traced(r)
-	c, account, err := d.admit(ctx, r, body)
+	admitting, err := d.current(ctx)
+	if err != nil {
+		return reply{}, err
+	}
+	c, account, err := d.admit(ctx, admitting, r, body)
 	if err != nil {
 		return reply{}, err
 	}
@@ -114,7 +118,13 @@ func (d *DynamoDB) serve(r *http.Request, body *edge.Body) (reply, error) {
 		d.edge.Auth.CountDecision(false)
 		return reply{}, err
 	}
-	if err := d.authorize(ctx, c, home, call); err != nil {
+	err = d.underRules(ctx, admitting, func(now *rules) error {
+		if now != admitting {
+			return ruleset.ErrChanging // AWS's clients try again.
+		}
+		return d.authorize(ctx, c, home, call)
+	})
+	if err != nil {
 		return reply{}, err
 	}
 	if call.Child != nil {
@@ -137,11 +147,11 @@ func (d *DynamoDB) serve(r *http.Request, body *edge.Body) (reply, error) {
 }
 
 // admit authenticates r and holds its body. It returns the caller and the gateway's account.
-func (d *DynamoDB) admit(ctx context.Context, r *http.Request, body *edge.Body) (c *auth.Caller, account string, err error) {
-	c, err = d.edge.AuthenticateAndRead(ctx, d.admission.Describe(r, d.admission.Host(r)), body, edge.ReadOptions{
+func (d *DynamoDB) admit(ctx context.Context, rules *rules, r *http.Request, body *edge.Body) (c *auth.Caller, account string, err error) {
+	c, err = d.edge.AuthenticateAndRead(ctx, rules.admission.Describe(r, d.entrance.Host(r)), body, edge.ReadOptions{
 		Limit: dynamodb.MaxRequestBytes,
 		Check: func(c *auth.Caller) (err error) {
-			account, err = d.admission.Admit(ctx, d.rules.Load().Tokens, c)
+			account, err = rules.admission.Admit(ctx, rules.Tokens, c)
 			return err
 		},
 	})

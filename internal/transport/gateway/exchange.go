@@ -22,6 +22,8 @@ type exchange struct {
 	w    http.ResponseWriter
 	r    *http.Request
 	body *edge.Body
+	// rules are those under which the caller was authenticated.
+	rules *rules
 
 	isGRPC bool
 	// socketToken means that the credential came as a WebSocket subprotocol.
@@ -98,7 +100,7 @@ func (x *exchange) relay(reply *http.Response) error {
 	if reply.StatusCode == http.StatusUnauthorized && x.token != "" {
 		x.connection.Refused(reply.Request.Context(), x.tokenAccount, x.token)
 	}
-	x.rules.Load().origins.removeHeaders(reply.Header)
+	x.rules.origins.removeHeaders(reply.Header)
 	for name, values := range x.own {
 		if x.w.Header()[name] = values; name != "Vary" && name != "Connection" {
 			delete(reply.Header, name)
@@ -154,5 +156,5 @@ func (x *exchange) refuse(err error) {
 		writeGRPCStatus(x.w.Header(), x.edge.Explain(x.r, err))
 		return
 	}
-	x.admission.Fail(x.w, x.r, err)
+	x.entrance.Fail(x.w, x.r, err)
 }

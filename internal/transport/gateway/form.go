@@ -27,7 +27,7 @@ var (
 // checkForm has the request pass as each method that its body names as an override.
 // A plain body that is neither held nor small is left to be checked as it streams.
 func (x *exchange) checkForm() error {
-	routes := x.rules.Load().routes
+	routes := x.rules.Table
 	scanners, err := routes.Scanners(x.r)
 	if err != nil {
 		return x.ambiguous(err, http.StatusBadRequest)
@@ -62,7 +62,7 @@ func (x *exchange) checkHeld(scanners []route.Scanner, limit int64) (err error) 
 		if _, err = edge.ReadBody(x.body.Attach(x.r), limit); err != nil {
 			return err
 		}
-		if x.caller, err = x.check(); err != nil { // The body took time to come.
+		if err = x.checkAgain(); err != nil {
 			return err
 		}
 	}
@@ -92,21 +92,16 @@ func (x *exchange) checkInflated(scanners []route.Scanner, limit int64) error {
 }
 
 // decideHeld decides on the request again, once an override has been found in its held body.
-func (x *exchange) decideHeld() (err error) {
+func (x *exchange) decideHeld() error {
 	if x.caller == nil { // The override's route may not be public.
-		x.caller, err = x.check()
-		return err
+		return x.checkAgain()
 	}
-	_, err = x.decide(x.r.Context(), x.caller, x.request())
-	return err
+	return x.decide(x.r.Context(), x.caller)
 }
 
 // checkedStream returns a body that breaks off before an override that the caller may not use.
 func (x *exchange) checkedStream(body io.ReadCloser) io.ReadCloser {
-	return &formStream{body, x, x.scanned(body, x.scanners, func() error {
-		_, err := x.decide(x.r.Context(), x.caller, x.request())
-		return err
-	})}
+	return &formStream{body, x, x.scanned(body, x.scanners, func() error { return x.decide(x.r.Context(), x.caller) })}
 }
 
 type formStream struct {

@@ -10,7 +10,6 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
-	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // ForwardAuthPrefix starts every forward-auth path. The proxy's name and the
@@ -27,28 +26,32 @@ var (
 	xForwarded = convention{"X-Forwarded-Method", "X-Forwarded-Host", "X-Forwarded-Uri"}
 )
 
-// ForwardAuth answers proxies' questions for the gateways in it, by name. It
-// answers only 200, 401, 403 and 503: proxies garble the other statuses.
+// ServeHTTP answers proxies' questions. It answers only 200, 401, 403 and 503: proxies
+// garble the other statuses.
 //
 // It must see paths as they were sent, and so cannot sit behind a ServeMux.
-type ForwardAuth map[string]*Gateway
-
-func (f ForwardAuth) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+func (d *Directory) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	proxy, rest, _ := strings.Cut(strings.TrimPrefix(r.RequestURI, ForwardAuthPrefix), "/")
 	end := strings.IndexAny(rest, "/?")
 	if end < 0 {
 		end = len(rest)
 	}
-	g := f[rest[:end]]
-	if g == nil {
-		edge.WriteJSON(w, http.StatusForbidden, apierr.Denied("there is no gateway with routes named %.64q", rest[:end]))
+	g, err := d.find(r.Context(), rest[:end])
+	if err != nil {
+		d.edge.Fail(w, r, err)
 		return
 	}
-	rules := g.rules.Load()
-	id, err := g.answer(rules, r, proxy, rest[end:])
+	var id identity
+	used, err := g.current(r.Context())
+	if err == nil {
+		err = g.underRules(r.Context(), used, func(rules *rules) (err error) {
+			id, err = g.answer(rules, r, proxy, rest[end:])
+			return err
+		})
+	}
 	if err != nil {
-		rules.origins.allow(w.Header(), r)
-		g.admission.Fail(w, r, err)
+		g.latestOrigins().allow(w.Header(), r)
+		g.entrance.Fail(w, r, err)
 		return
 	}
 	id.write(w.Header())
@@ -75,7 +78,7 @@ func (g *Gateway) answer(rules *rules, r *http.Request, proxy, tail string) (ide
 	if err != nil || found.Public() {
 		return anonymous, err
 	}
-	c, err := g.edge.Auth.Authenticate(r.Context(), g.admission.DescribeForwarded(original, host))
+	c, err := g.edge.Auth.Authenticate(r.Context(), rules.admission.DescribeForwarded(original, host))
 	if err != nil {
 		return identity{}, err
 	}

@@ -17,28 +17,11 @@ import (
 )
 
 // Gateway is a route table and the account that it admits.
-type Gateway struct{ common }
-
-// New returns the gateway that cfg describes.
-func New(cfg Config, e *edge.Edge) *Gateway { return &Gateway{newCommon(cfg, e)} }
-
-// decide applies all the gateway's checks, by the rules now in force, to a request
-// that came to its own port. It reads no body. c is nil if no credential was looked at.
-func (g *Gateway) decide(ctx context.Context, c *auth.Caller, r route.Request) (identity, error) {
-	rules := g.rules.Load()
-	found, err := g.find(rules, r, http.StatusBadRequest)
-	if err != nil || found.Public() {
-		return anonymous, err
-	}
-	if c == nil {
-		return identity{}, apierr.Unauthenticated(apierr.CodeNoCredential, "the request is no longer one for a public route")
-	}
-	return g.permit(ctx, rules, found, c, r)
-}
+type Gateway struct{ *common }
 
 // find returns the routes for r. An ambiguous request is refused with badStatus.
 func (g *Gateway) find(rules *rules, r route.Request, badStatus int) (route.Match, error) {
-	found, err := rules.routes.Find(r)
+	found, err := rules.Table.Find(r)
 	switch {
 	case err == nil:
 		return found, nil
@@ -71,7 +54,7 @@ func (g *Gateway) permit(ctx context.Context, rules *rules, found route.Match, c
 			needs = appendNeeds(needs, meant, c, r.HTTP.URL.Path)
 		}
 	}
-	decision, err := g.admission.Check(ctx, rules.Rules, c, needs...)
+	decision, err := rules.admission.Check(ctx, rules.checks, c, needs...)
 	if err != nil {
 		return identity{}, err
 	}

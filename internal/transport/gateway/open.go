@@ -8,7 +8,7 @@ import (
 )
 
 // forwardWhileAllowed forwards the request for as long as it would be let in again.
-// That goes for a public route too, which a reload may close.
+// That goes for a public route too, which new rules may close.
 func (x *exchange) forwardWhileAllowed() {
 	var ctx context.Context
 	ctx, x.cancel = context.WithCancelCause(x.r.Context())
@@ -28,8 +28,7 @@ func (x *exchange) Decide(ctx context.Context, again func(auth.Request) auth.Req
 			return err
 		}
 	}
-	_, err = x.decide(ctx, c, x.request())
-	return err
+	return x.decide(ctx, c)
 }
 
 // End implements auth.Opener.

@@ -69,14 +69,18 @@ func (p *Proxy) Close() {
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	x := &exchange{Proxy: p, w: w, r: r, body: p.edge.Receive(w, r), isGRPC: isGRPC(r)}
 	defer x.body.Release()
-	if p.rules.Load().origins.answer(w, r) {
+	var err error
+	if x.rules, err = p.current(r.Context()); err != nil {
+		p.latestOrigins().allow(w.Header(), r)
+	} else if x.rules.origins.answer(w, r) {
 		x.limitLastWrite()
 		return
 	}
 	dropHopByHop(r.Header)
 	x.takeSocketToken()
-	var err error
-	x.caller, err = x.check()
+	if err == nil {
+		x.caller, err = x.check()
+	}
 	if err == nil {
 		err = x.checkForm()
 	}
@@ -93,37 +97,81 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // request returns what the routes are to know of the exchange's request.
 func (x *exchange) request() route.Request {
-	r := route.Request{HTTP: x.r, Host: x.admission.Host(x.r), HostHidden: !x.cfg.PreserveHost}
+	r := route.Request{HTTP: x.r, Host: x.entrance.Host(x.r), HostHidden: !x.cfg.PreserveHost}
 	if methods := x.bodyMethods.Load(); methods != nil {
 		r.BodyMethods = *methods
 	}
 	return r
 }
 
-// check decides on the request, and returns its caller, which is nil on a public
-// route. It leaves a signed body in memory, and any other unread.
+// check decides on the request, starting from x.rules, and returns its caller, which is
+// nil on a public route. It leaves a signed body in memory, and any other unread.
 func (x *exchange) check() (*auth.Caller, error) {
-	ctx, r, rules := x.r.Context(), x.request(), x.rules.Load()
-	found, err := x.find(rules, r, http.StatusBadRequest)
+	ctx, r := x.r.Context(), x.request()
+	found, err := x.find(x.rules, r, http.StatusBadRequest)
 	x.id = anonymous
 	if err != nil || found.Public() {
 		return nil, err
 	}
-	return x.edge.AuthenticateAndRead(ctx, x.admission.Describe(x.r, r.Host), x.body, edge.ReadOptions{
+	return x.edge.AuthenticateAndRead(ctx, x.rules.admission.Describe(x.r, r.Host), x.body, edge.ReadOptions{
 		Limit: x.cfg.SignedBodyLimit, Stream: true,
-		Check: func(c *auth.Caller) (err error) {
-			if x.rules.Load() == rules {
-				x.id, err = x.permit(ctx, rules, found, c, r)
-			} else { // they were reloaded while the body came
-				x.id, err = x.decide(ctx, c, r)
-			}
-			return err
+		Check: func(c *auth.Caller) error {
+			return x.underRules(ctx, x.rules, func(rules *rules) (err error) {
+				if rules == x.rules {
+					x.id, err = x.permit(ctx, rules, found, c, r)
+				} else {
+					x.id, err = x.decideBy(ctx, rules, c)
+				}
+				return err
+			})
 		},
 	})
 }
 
+// checkAgain is check for a request whose body has taken time to come.
+func (x *exchange) checkAgain() error {
+	rules, err := x.current(x.r.Context())
+	if err == nil {
+		x.rules = rules
+		x.caller, err = x.check()
+	}
+	return err
+}
+
+// decide applies all the gateway's checks, by the rules now in force. It reads no body.
+// c is nil if no credential was looked at.
+func (x *exchange) decide(ctx context.Context, c *auth.Caller) error {
+	now, err := x.current(ctx)
+	if err != nil {
+		return err
+	}
+	return x.underRules(ctx, now, func(rules *rules) error {
+		_, err := x.decideBy(ctx, rules, c)
+		return err
+	})
+}
+
+func (x *exchange) decideBy(ctx context.Context, rules *rules, c *auth.Caller) (identity, error) {
+	r := x.request()
+	found, err := x.find(rules, r, http.StatusBadRequest)
+	if err != nil || found.Public() {
+		return anonymous, err
+	}
+	if c == nil {
+		return identity{}, apierr.Unauthenticated(apierr.CodeNoCredential, "the request is no longer one for a public route")
+	}
+	if rules.Compiled != x.rules.Compiled { // They may make something else of the credential.
+		described := c.Request()
+		described.Service, described.Region = rules.admission.Service, rules.admission.Region
+		if c, err = x.edge.Auth.Authenticate(ctx, described); err != nil {
+			return identity{}, err
+		}
+	}
+	return x.permit(ctx, rules, found, c, r)
+}
+
 func (x *exchange) takeConnectionToken() (err error) {
-	if x.tokenAccount, err = x.admission.Account(x.r.Context()); err != nil {
+	if x.tokenAccount, err = x.rules.admission.Account(x.r.Context()); err != nil {
 		return err
 	}
 	if x.token, err = x.connection.Token(x.r.Context(), x.tokenAccount); err != nil {

@@ -24,7 +24,7 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
 	if x.cfg.PreserveHost {
 		out.Host = pr.In.Host
 		if x.cfg.TrustForwardedHost {
-			out.Host = x.admission.Host(pr.In)
+			out.Host = x.entrance.Host(pr.In)
 		}
 	}
 	if x.body != nil {
@@ -43,7 +43,7 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
 
 	x.id.write(out.Header)
 	client, secure := x.edge.Proxies.Of(pr.In)
-	values := []string{x.admission.Host(pr.In), "http", ""} // one allocation for the three
+	values := []string{x.entrance.Host(pr.In), "http", ""} // one allocation for the three
 	if secure {
 		values[1] = "https"
 	}

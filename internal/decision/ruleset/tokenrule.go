@@ -1,4 +1,4 @@
-package config
+package ruleset
 
 import (
 	"errors"
@@ -17,31 +17,31 @@ func (g Gateway) TokenRule() auth.TokenRule {
 	return auth.TokenRule{Issuers: g.Issuers, Audience: g.Audience}
 }
 
-// TakesCredentials reports whether the gateway ever looks at one.
-func (g Gateway) TakesCredentials() bool {
-	return g.Kind == KindDynamoDB || slices.ContainsFunc(g.Routes, func(r route.Rule) bool { return !r.Public })
+// takesCredentials reports whether the gateway ever looks at a credential.
+func (g Gateway) takesCredentials() bool {
+	return g.DynamoDB || slices.ContainsFunc(g.Routes, func(r route.Rule) bool { return !r.Public })
 }
 
 // Issuers returns the configured OIDC issuers.
-func (c Config) Issuers() auth.Issuers {
+func (s Set) Issuers() auth.Issuers {
 	all := auth.Issuers{}
-	for _, o := range c.Auth.OIDC {
+	for _, o := range s.Auth.OIDC {
 		all[o.Issuer] = o.Audience
 	}
 	return all
 }
 
 // CheckTokenRule refuses a name that no token can match.
-func (c Config) CheckTokenRule(rule auth.TokenRule) error {
+func (s Set) CheckTokenRule(rule auth.TokenRule) error {
 	for _, issuer := range rule.Issuers {
-		if !slices.ContainsFunc(c.Auth.OIDC, func(o OIDC) bool { return o.Issuer == issuer }) {
+		if !slices.ContainsFunc(s.Auth.OIDC, func(o OIDC) bool { return o.Issuer == issuer }) {
 			return fmt.Errorf("issuers has %q, which is not spelt as the issuer of any [[auth.oidc]]", issuer)
 		}
 	}
 	if rule.Audience != nil && len(rule.Audience) == 0 {
 		return errors.New("audience must not be empty; an empty list of issuers keeps every OIDC token out")
 	}
-	passing := c.Issuers().Resolve(rule)
+	passing := s.Issuers().Resolve(rule)
 	for _, audience := range rule.Audience {
 		if !passing.TakesAudience(audience) {
 			return fmt.Errorf("audience has %q, which none of its issuers lists in [[auth.oidc]]", audience)
@@ -62,12 +62,12 @@ func InGo(list, name string) string {
 
 // CheckTokensAreChosen refuses a rule that lets in tokens which were probably not meant:
 // those of another service, or those that any customer of a shared issuer can get.
-func (c Config) CheckTokensAreChosen(rule auth.TokenRule, line Syntax) error {
-	if list, choices := c.Issuers().Unchosen(rule); list != "" {
+func (s Set) CheckTokensAreChosen(rule auth.TokenRule, line Syntax) error {
+	if list, choices := s.Issuers().Unchosen(rule); list != "" {
 		return fmt.Errorf("tokens for any of %q would pass; name those that mean this service, as in: %s", choices, line(list, choices[0]))
 	}
-	passing := c.Issuers().Resolve(rule)
-	for _, o := range c.Auth.OIDC {
+	passing := s.Issuers().Resolve(rule)
+	for _, o := range s.Auth.OIDC {
 		if shared, ok := issuers.Lookup(o.Issuer, o.Aliases...); ok && passing.TakesIssuer(o.Issuer) && !shared.ConfinedBy(o.RequiredClaims) {
 			return fmt.Errorf(`any customer of %s could pass; leave %q out of issuers, or add to its [[auth.oidc]]: required_claims = { %s = "YOURS" }`,
 				shared.Name, o.Issuer, tomlKey(shared.TenantClaims[0]))

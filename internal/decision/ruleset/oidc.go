@@ -1,4 +1,4 @@
-package config
+package ruleset
 
 import (
 	"errors"
@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/lockstep-cache/lockstep/credential/oidc"
+	"github.com/lockstep-cache/lockstep/internal/base/setting"
+	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
 
@@ -15,56 +17,56 @@ import (
 // setting; one that is nil takes the oidc package's default.
 type OIDC struct {
 	Issuer           string            `toml:"issuer"`
-	Audience         []string          `toml:"audience"`
-	JWKSURL          string            `toml:"jwks_url"`
-	Algorithms       []string          `toml:"algorithms"`
-	PermissionClaims []string          `toml:"permission_claims"`
-	RequiredClaims   map[string]string `toml:"required_claims"`
+	Audience         []string          `toml:"audience,omitzero"`
+	JWKSURL          string            `toml:"jwks_url,omitzero"`
+	Algorithms       []string          `toml:"algorithms,omitzero"`
+	PermissionClaims []string          `toml:"permission_claims,omitzero"`
+	RequiredClaims   map[string]string `toml:"required_claims,omitzero,inline"`
 
-	Aliases            []string `toml:"issuer_aliases"`
-	AudienceClaim      string   `toml:"audience_claim"`
-	LogoutAudience     []string `toml:"logout_audience"`
-	RequiredType       string   `toml:"required_type"`
-	ProxyChecksBinding bool     `toml:"proxy_checks_binding"`
-	JWKSFile           string   `toml:"jwks_file"`
-	CAFile             string   `toml:"ca_file"`
-	BearerTokenFile    string   `toml:"bearer_token_file"`
+	Aliases            []string `toml:"issuer_aliases,omitzero"`
+	AudienceClaim      string   `toml:"audience_claim,omitzero"`
+	LogoutAudience     []string `toml:"logout_audience,omitzero"`
+	RequiredType       string   `toml:"required_type,omitzero"`
+	ProxyChecksBinding bool     `toml:"proxy_checks_binding,omitzero"`
+	JWKSFile           string   `toml:"jwks_file,omitzero"`
+	CAFile             string   `toml:"ca_file,omitzero"`
+	BearerTokenFile    string   `toml:"bearer_token_file,omitzero"`
 
 	// ConditionClaims become condition keys when a token is exchanged for a role's session.
-	ConditionClaims []string `toml:"condition_claims"`
+	ConditionClaims []string `toml:"condition_claims,omitzero"`
 	// AccountID, when empty, is the default account.
-	AccountID string `toml:"account_id"`
+	AccountID string `toml:"account_id,omitzero"`
 	// Policy is an IAM policy document for all the issuer's principals.
-	Policy string `toml:"policy"`
+	Policy string `toml:"policy,omitzero,multiline"`
 
-	MaxLifetime      *Seconds `toml:"max_lifetime_seconds"`
-	ClockSkew        *Seconds `toml:"clock_skew_seconds"`
-	KeyOverlap       *Seconds `toml:"key_overlap_seconds"`
-	Refresh          *Seconds `toml:"refresh_seconds"`
-	MaxStale         *Seconds `toml:"max_stale_seconds"`
-	KeyCooldown      *Seconds `toml:"key_cooldown_seconds"`
-	IssuerCooldown   *Seconds `toml:"issuer_cooldown_seconds"`
-	FetchTimeout     *Seconds `toml:"fetch_timeout_seconds"`
-	MinBackoff       *Seconds `toml:"min_backoff_seconds"`
-	MaxBackoff       *Seconds `toml:"max_backoff_seconds"`
-	BreakerTimeout   *Seconds `toml:"breaker_timeout_seconds"`
-	Jitter           *float64 `toml:"jitter"`
-	BreakerFailures  *int     `toml:"breaker_failures"`
-	MaxDocumentBytes *int     `toml:"max_document_bytes"`
+	MaxLifetime      *setting.Seconds `toml:"max_lifetime_seconds,omitzero"`
+	ClockSkew        *setting.Seconds `toml:"clock_skew_seconds,omitzero"`
+	KeyOverlap       *setting.Seconds `toml:"key_overlap_seconds,omitzero"`
+	Refresh          *setting.Seconds `toml:"refresh_seconds,omitzero"`
+	MaxStale         *setting.Seconds `toml:"max_stale_seconds,omitzero"`
+	KeyCooldown      *setting.Seconds `toml:"key_cooldown_seconds,omitzero"`
+	IssuerCooldown   *setting.Seconds `toml:"issuer_cooldown_seconds,omitzero"`
+	FetchTimeout     *setting.Seconds `toml:"fetch_timeout_seconds,omitzero"`
+	MinBackoff       *setting.Seconds `toml:"min_backoff_seconds,omitzero"`
+	MaxBackoff       *setting.Seconds `toml:"max_backoff_seconds,omitzero"`
+	BreakerTimeout   *setting.Seconds `toml:"breaker_timeout_seconds,omitzero"`
+	Jitter           *float64         `toml:"jitter,omitzero"`
+	BreakerFailures  *int             `toml:"breaker_failures,omitzero"`
+	MaxDocumentBytes *int             `toml:"max_document_bytes,omitzero"`
 }
 
 // Settings returns the oidc package's form of o, and its policy if it has one.
 func (o OIDC) Settings() (oidc.Issuer, *policy.Policy, error) {
 	var errs []error
-	duration := func(name string, s *Seconds) time.Duration {
+	duration := func(name string, s *setting.Seconds) time.Duration {
 		if s == nil {
 			return 0
 		}
-		errs = append(errs, positive(name, *s))
+		errs = append(errs, setting.Positive(name, *s))
 		return s.Duration()
 	}
 	// The library spells "none" as a negative value, since its zero is the default.
-	durationOrNone := func(name string, s *Seconds) time.Duration {
+	durationOrNone := func(name string, s *setting.Seconds) time.Duration {
 		if s != nil && *s == 0 {
 			return -1
 		}
@@ -106,7 +108,7 @@ func (o OIDC) Settings() (oidc.Issuer, *policy.Policy, error) {
 			issuer.Jitter = -1
 		}
 	}
-	if !gatewayAccount.MatchString(o.AccountID) {
+	if o.AccountID != "" && !auth.ValidAccountID(o.AccountID) {
 		errs = append(errs, errors.New("account_id must be 12 digits"))
 	}
 	if slices.Contains(o.ConditionClaims, "") {
