@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"hash/maphash"
+	"iter"
 	"math/bits"
 	"sync"
 	"sync/atomic"
@@ -43,6 +44,9 @@ type Cache[K comparable, V any] struct {
 	work      sync.WaitGroup // the sweeper, the walker and every loader
 	closeOnce sync.Once
 
+	idleLoaders chan *flight[K, V] // unbuffered; sent to and closed under mu
+	idle        atomic.Int32       // how many may be waiting on it
+
 	mu        sync.Mutex
 	flights   map[uint64]*flight[K, V] // the loads that may be joined, by the hash of their key
 	detached  int                      // the loads that outlive their callers, superseded ones included
@@ -52,7 +56,7 @@ type Cache[K comparable, V any] struct {
 // New returns an empty cache, or an error that names the field at fault. Call
 // [Cache.Close] when done with it.
 func New[K comparable, V any](config Config[K, V]) (*Cache[K, V], error) {
-	c := &Cache[K, V]{seed: maphash.MakeSeed(), counters: newCounters()}
+	c := &Cache[K, V]{seed: maphash.MakeSeed(), counters: newCounters(), idleLoaders: make(chan *flight[K, V])}
 	c.life, c.stop = context.WithCancel(context.Background())
 	if err := c.open(config); err != nil {
 		c.Close()
@@ -146,6 +150,20 @@ func (c *Cache[K, V]) Peek(ctx context.Context, key K) (V, Receipt, bool) {
 	return e.value, Receipt{&e.basis}, true
 }
 
+// All yields, in no order, the values that may be served from memory. It loads and counts nothing.
+func (c *Cache[K, V]) All() iter.Seq2[K, V] {
+	return func(yield func(K, V) bool) {
+		if c.store == nil {
+			return
+		}
+		for e := range c.store.index.all() {
+			if live, _ := c.servable(e, e.key); live != nil && e.err == nil && !yield(e.key, e.value) {
+				return
+			}
+		}
+	}
+}
+
 // hash is never zero, which marks a free slot of the index.
 func (c *Cache[K, V]) hash(key K) uint64 { return maphash.Comparable(c.seed, key) | 1<<31 }
 
@@ -208,6 +226,7 @@ func (c *Cache[K, V]) Close() {
 	c.closeOnce.Do(func() {
 		c.mu.Lock() // no load is between its look at c.life and its place in c.work
 		c.stop()
+		close(c.idleLoaders)
 		c.mu.Unlock()
 		c.work.Wait()
 		if c.metrics != nil {

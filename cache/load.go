@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"sync"
 	"time"
+
+	"go.opentelemetry.io/otel/trace"
 )
 
 const (
@@ -19,6 +21,8 @@ const (
 	// together do not crowd out the loads that callers wait for.
 	maxRefreshes = 32
 
+	maxIdleLoaders = 4
+
 	// refreshPause is the longest wait between a failed refresh and the next.
 	refreshPause = time.Second
 )
@@ -28,8 +32,9 @@ type flight[K comparable, V any] struct {
 	key      K
 	hash     uint64
 	keyTags  []string
-	replaces *entry[K, V] // the stale entry, if this is a refresh
-	detached bool         // whether it outlives its first caller
+	replaces *entry[K, V]    // the stale entry, if this is a refresh
+	detached bool            // whether it outlives its first caller
+	parent   context.Context // the cache's life if it is detached, and else its caller's
 
 	outset
 	learnt Entry
@@ -161,19 +166,39 @@ func (c *Cache[K, V]) launch(ctx context.Context, f *flight[K, V]) {
 		c.flights[f.hash] = f
 		c.detached++
 		f.detached = true
-		ctx = context.WithoutCancel(ctx)
+		ctx = trace.ContextWithSpan(c.life, trace.SpanFromContext(ctx))
 	}
-	c.work.Go(func() { c.run(ctx, f) })
+	f.parent = ctx
+	select {
+	case c.idleLoaders <- f:
+	default:
+		c.work.Go(func() { c.runFlights(f) })
+	}
+}
+
+// runFlights runs f, and then waits for more unless enough others do. A new goroutine
+// would spend longer on growing its stack than the cache spends on the rest of a miss.
+func (c *Cache[K, V]) runFlights(f *flight[K, V]) {
+	for f != nil {
+		c.run(f)
+		f = nil
+		if c.idle.Add(1) <= maxIdleLoaders {
+			f = <-c.idleLoaders
+		}
+		c.idle.Add(-1)
+	}
 }
 
 // run calls the loader, and lands f however that ends: with a return, a panic,
 // runtime.Goexit, or a loader that overstays its context.
-func (c *Cache[K, V]) run(parent context.Context, f *flight[K, V]) {
-	ctx, cancel := context.WithTimeout(parent, c.config.LoadTimeout)
+func (c *Cache[K, V]) run(f *flight[K, V]) {
+	ctx, cancel := context.WithTimeout(f.parent, c.config.LoadTimeout)
 	defer cancel()
-	defer context.AfterFunc(c.life, cancel)()
+	if !f.detached {
+		defer context.AfterFunc(c.life, cancel)()
+	}
 
-	interrupt := func() { c.land(f, f.outset, *new(V), c.interruption(parent)) }
+	interrupt := func() { c.land(f, f.outset, *new(V), c.interruption(f.parent)) }
 	stopInterrupting := context.AfterFunc(ctx, interrupt)
 
 	var value V
