@@ -44,9 +44,9 @@ const (
 	promptLeases = 4
 )
 
-// Confirm waits until everything that committed before the call is durable, and in force
-// on every replica: each has either applied it or stopped answering from memory. Call it
-// after the commit, never inside the transaction.
+// Confirm waits until every logged change that committed before the call is durable, and in
+// force on every replica: each has either applied it or stopped answering from memory. Call
+// it after the commit, never inside the transaction.
 //
 // It takes milliseconds in a healthy fleet, and up to one lease when a replica is
 // silent or Postgres has just restarted. With witnesses that is up to two and a half

@@ -99,7 +99,7 @@ func (p *planner[S]) declare(ctx context.Context) (*plan[S], error) {
 		case err == nil:
 			// A new watch flushes its class, which must not cost the first loads.
 			p.latest.Store(made)
-			if err := p.node.CatchUp(ctx); err != nil || p.holds(made) || tries > 0 {
+			if err := p.node.loop.reads.ask(ctx); err != nil || p.holds(made) || tries > 0 {
 				return made, err
 			}
 			tries++

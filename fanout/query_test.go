@@ -239,7 +239,7 @@ func TestQueriesFollowWhatTheirNamesMean(t *testing.T) {
 		CREATE FUNCTION helper() RETURNS int LANGUAGE sql AS 'SELECT 1';
 		CREATE FUNCTION api.f() RETURNS int IMMUTABLE LANGUAGE plpgsql AS 'BEGIN RETURN helper(); END';
 		CREATE FUNCTION api_next.f() RETURNS int IMMUTABLE RETURN 3`)
-	s.pool = pgtest.Pool(t, s.url+"&pool_max_conns=1&search_path=early,public")
+	s.pool = pgtest.Pool(t, s.url+"&pool_max_conns=1&search_path=Unmade,early,public")
 	s.node = s.start()
 	c := declareQuery[struct{}](s, `SELECT concat(value, api.f(), to_json(ROW(0)::shape)) FROM t`)
 	for _, step := range [][2]string{
@@ -249,6 +249,7 @@ func TestQueriesFollowWhatTheirNamesMean(t *testing.T) {
 		{`ALTER TABLE shape RENAME x TO y`, `public3{"y":0}`},
 		{`CREATE TABLE early.t AS SELECT 'early' AS value`, `early3{"y":0}`},
 		{`ALTER TABLE t RENAME TO behind; CREATE VIEW t AS SELECT upper(value) AS value FROM behind`, `EARLY3{"y":0}`},
+		{`CREATE SCHEMA unmade; CREATE TABLE unmade.t AS SELECT 'made' AS value`, `made3{"y":0}`},
 	} {
 		for range 4 { // until the node no longer searches the catalog each time
 			s.change(`SELECT`)

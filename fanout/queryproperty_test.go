@@ -127,7 +127,7 @@ var narrowingRules = []struct{ name, sql, write, file, right, wrong string }{
 		"walk.go", `!s.passesRows() || target.int("ressortgroupref") != 0`, `false`},
 	{"too many rows make the next use whole", `SELECT b.s::text FROM many JOIN b ON b.k = many.n WHERE many.k = $1`, `INSERT INTO b VALUES (1600, 7, 'new')`,
 		"../source/query.go", `overflowed[source] || tooMany[source]`, `false`},
-	{"and so do too many keys", `SELECT s FROM a WHERE k = ANY (up_to($1 + 600))`, `INSERT INTO a VALUES (600, 7, 'new')`,
+	{"and so do too many keys", `SELECT s FROM a WHERE k = ANY (up_to($1 + 50000))`, `INSERT INTO a VALUES (49999, 7, 'new')`,
 		"../source/query.go", `len(keys[i]) > analysis.MaxReach || `, `len(keys[i]) > 2*analysis.MaxReach || `},
 }
 

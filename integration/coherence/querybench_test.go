@@ -38,6 +38,34 @@ func inTurns(b *testing.B, work, rival func(i int)) {
 	report(b, float64(measure.Median(times[0]))/100, float64(measure.Median(times[1]))/100)
 }
 
+// BenchmarkDeclaration compares the median time to declare a cache of one more table, among
+// 1,000 watched tables and among 10.
+func BenchmarkDeclaration(b *testing.B) {
+	among := func(tables int) (declare func() time.Duration) {
+		f := fleetAt(b, pgtest.Database(b))
+		for i := range tables {
+			f.exec(fmt.Sprintf(`CREATE TABLE t%d (id int PRIMARY KEY); SELECT lockstep.watch_rows('t%[1]d', '{id}', NULL)`, i))
+		}
+		f.exec(`ANALYZE`)
+		r := f.direct(steady)
+		return func() time.Duration {
+			tables++
+			name := fmt.Sprint("t", tables)
+			f.exec(`CREATE TABLE ` + name + ` (id int PRIMARY KEY)`)
+			return timed(func() {
+				_, err := fanout.CacheTable(b.Context(), r.Node, fanout.Table[int, int]{Name: name, Key: []string{"id"}, Scan: pgx.RowTo[int]})
+				must.OK(b, err)
+			})
+		}
+	}
+	many, few := among(1000), among(10)
+	var large, small []time.Duration
+	for b.Loop() {
+		large, small = append(large, many()), append(small, few())
+	}
+	report(b, measure.Median(large), measure.Median(small))
+}
+
 // BenchmarkQuery has a join over 100,000 members of 1,000 tenants on 10 plans, with fsync on.
 func BenchmarkQuery(b *testing.B) {
 	f := fleetAt(b, pgtest.Start(b, pgtest.Durable()).Database(b))

@@ -133,11 +133,7 @@ BEGIN
     -- 3. See that the change is durable. A running node makes it so within a commit's time.
     waited := 0;
     slowest := 'the change to become durable';
-    WHILE NOT lockstep.is_durable(wal) AND NOT EXISTS (
-        SELECT FROM lockstep.roster r
-        WHERE r.epoch = (SELECT token FROM lockstep.current_epoch) AND r.durable IS NOT NULL
-          AND NOT EXISTS (SELECT FROM lockstep.log_since(r.durable) WHERE pg_visible_in_snapshot(xid, target) OFFSET 0)
-    ) LOOP
+    WHILE NOT lockstep.is_durable(wal) AND NOT lockstep.reported_durable(target) LOOP
         IF current_setting('synchronous_standby_names') = '' THEN
             -- Otherwise the WAL writer does, once the last page is full.
             IF waited > 5e4 AND pg_current_wal_insert_lsn() - wal < current_setting('wal_block_size')::int THEN

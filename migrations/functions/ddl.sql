@@ -27,6 +27,14 @@ LANGUAGE sql STABLE AS $$
     ) part(version, object)
 $$;
 
+-- The same for all watches. A statement that does not come to call it pays nothing for its plan.
+CREATE OR REPLACE FUNCTION lockstep.type_fingerprints() RETURNS numeric
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN (SELECT sum(t.fingerprint) FROM lockstep.watched w, lockstep.type_fingerprint(w) t
+            WHERE w.types <> '{}' OR w.row_security OR w.marker = 'definitions');
+END $$;
+
 -- A sum of hashes over all that changes what a read of a watched table returns, or its
 -- triggers, without firing one. Postgres inlines this function.
 CREATE OR REPLACE FUNCTION lockstep.fingerprint(w lockstep.watched) RETURNS TABLE (fingerprint numeric)
@@ -94,17 +102,18 @@ BEGIN
     WHERE cause IS NOT NULL ORDER BY depth, rel LIMIT 1;
 END $$;
 
--- Lists the watches that are not listed yet, and flushes their tags, since caches may
--- hold what was read before them. It runs with its owner's rights, and anyone may call it.
-CREATE OR REPLACE FUNCTION lockstep.list_watches() RETURNS void
-LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
+-- Lists the watches of one table, or of all, that are not listed yet, and flushes their tags, since
+-- caches may hold what was read before them. It runs with its owner's rights, and anyone may call it.
+CREATE OR REPLACE FUNCTION lockstep.list_watches(only_table oid DEFAULT NULL) RETURNS void
+LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off SET plan_cache_mode = force_custom_plan AS $$
 DECLARE
     w lockstep.watched;
 BEGIN
     FOR w.schema_name, w.table_name, w.marker IN
         SELECT nspname, relname, t.name FROM lockstep.triggers() t
-        JOIN pg_class c ON c.oid = t.rel JOIN pg_namespace n ON n.oid = relnamespace WHERE is_marker AND relpersistence <> 't'
-        EXCEPT SELECT schema_name, table_name, marker FROM lockstep.watched
+        JOIN pg_class c ON c.oid = t.rel JOIN pg_namespace n ON n.oid = relnamespace
+        WHERE is_marker AND relpersistence <> 't' AND (only_table IS NULL OR t.rel = only_table)
+          AND NOT EXISTS (SELECT FROM lockstep.watched WHERE (schema_name, table_name, marker) = (nspname, relname, t.name))
     LOOP
         w.id := gen_random_uuid();
         w.templates := NULL; -- or survey would add to the last watch's
@@ -114,12 +123,13 @@ BEGIN
     END LOOP;
 END $$;
 
--- The watches whose tables have changed unseen. It runs with its owner's rights.
-CREATE OR REPLACE FUNCTION lockstep.changed_watches() RETURNS SETOF lockstep.watched
+-- The watches, of some classes or of all, whose tables have changed unseen. It runs with its owner's rights.
+CREATE OR REPLACE FUNCTION lockstep.changed_watches(only_classes text[] DEFAULT NULL) RETURNS SETOF lockstep.watched
 LANGUAGE plpgsql STABLE SECURITY DEFINER
 SET search_path = pg_catalog, pg_temp SET enable_seqscan = off SET enable_bitmapscan = off SET jit = off AS $$
 BEGIN
-    RETURN QUERY SELECT w.* FROM lockstep.watched w, lockstep.fingerprint(w) f WHERE w.fingerprint <> f.fingerprint;
+    RETURN QUERY SELECT w.* FROM lockstep.watched w, lockstep.fingerprint(w) f
+    WHERE (only_classes IS NULL OR w.classes && only_classes) AND w.fingerprint <> f.fingerprint;
 END $$;
 
 -- Returns a new value for each plan of the calling statement, by which a node learns that DDL
@@ -133,13 +143,13 @@ END $$;
 -- Flushes the tags of each watch whose table has changed unseen, records the change, and
 -- says which watches are lost. It waits for nobody: a row that it cannot lock is flushed
 -- again by the next call. It runs with its owner's rights, and anyone may call it.
-CREATE OR REPLACE FUNCTION lockstep.review_watches() RETURNS text
+CREATE OR REPLACE FUNCTION lockstep.review_watches(only_classes text[] DEFAULT NULL) RETURNS text
 LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp SET jit = off AS $$
 DECLARE
     was lockstep.watched;
     w   lockstep.watched;
 BEGIN
-    FOR was IN SELECT * FROM lockstep.changed_watches() LOOP
+    FOR was IN SELECT * FROM lockstep.changed_watches(only_classes) LOOP
         w := lockstep.survey(was);
         PERFORM lockstep.invalidate(VARIADIC ARRAY(SELECT DISTINCT unnest(was.classes || w.classes)));
         UPDATE lockstep.watched
@@ -150,7 +160,7 @@ BEGIN
             PERFORM lockstep.let_attach(w.fn, pg_get_userbyid(relowner)) FROM pg_class WHERE oid = ANY (w.members) AND relkind = 'p';
         END IF;
     END LOOP;
-    IF FOUND THEN
+    IF FOUND AND only_classes IS NULL THEN
         PERFORM lockstep.list_watches(); -- A table may have a new name.
     END IF;
     RETURN (SELECT left(string_agg(DISTINCT problem, '; '), 1000) FROM lockstep.watched WHERE problem IS NOT NULL);
@@ -184,8 +194,8 @@ CREATE OR REPLACE FUNCTION lockstep.mend_watches() RETURNS void
 LANGUAGE sql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS $$ SELECT lockstep.mend_own_watches() $$;
 
 GRANT EXECUTE ON FUNCTION
-    lockstep.type_fingerprint, lockstep.list_watches, lockstep.changed_watches, lockstep.plan_id, lockstep.review_watches,
-    lockstep.mend_own_watches, lockstep.mend_watches
+    lockstep.type_fingerprint, lockstep.type_fingerprints, lockstep.list_watches, lockstep.changed_watches, lockstep.plan_id,
+    lockstep.review_watches, lockstep.mend_own_watches, lockstep.mend_watches
 TO PUBLIC;
 
 -- Watches from before this revision get the triggers that they now need.

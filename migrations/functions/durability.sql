@@ -16,6 +16,17 @@ CREATE OR REPLACE FUNCTION lockstep.is_durable(upto pg_lsn) RETURNS boolean
 LANGUAGE sql
 RETURN current_setting('synchronous_standby_names') = '' AND pg_current_wal_flush_lsn() >= upto;
 
+-- Whether a replica has reported every log row of a snapshot as durable. An acknowledgement
+-- writes WAL that nobody flushes, so after the first one is_durable cannot tell.
+CREATE OR REPLACE FUNCTION lockstep.reported_durable(target pg_snapshot) RETURNS boolean
+LANGUAGE plpgsql STABLE AS $$
+BEGIN
+    RETURN EXISTS (
+        SELECT FROM lockstep.roster r
+        WHERE r.durable IS NOT NULL AND r.epoch = (SELECT token FROM lockstep.current_epoch) AND r.lease_left > '0'
+          AND NOT EXISTS (SELECT FROM lockstep.rows_since(r.durable) WHERE pg_visible_in_snapshot(xid, target) OFFSET 0));
+END $$;
+
 -- Writes a replica's beat, unless it has no row in this epoch, and reports which. On a
 -- primary whose synchronous standby has gone, or has been promoted, the commit hangs.
 CREATE OR REPLACE FUNCTION lockstep.write_beat(my_instance bigint, my_epoch uuid, my_number bigint) RETURNS boolean
@@ -106,6 +117,6 @@ LANGUAGE sql STABLE AS $$
 $$;
 
 GRANT EXECUTE ON FUNCTION
-    lockstep.commit_durably, lockstep.is_durable, lockstep.write_beat, lockstep.survivors, lockstep.note_write, lockstep.has_write,
-    lockstep.record_lost_changes, lockstep.accept_lost_changes, lockstep.awaiting_replicas
+    lockstep.commit_durably, lockstep.is_durable, lockstep.reported_durable, lockstep.write_beat, lockstep.survivors, lockstep.note_write,
+    lockstep.has_write, lockstep.record_lost_changes, lockstep.accept_lost_changes, lockstep.awaiting_replicas
 TO PUBLIC;

@@ -32,19 +32,22 @@ END $$;
 
 -- The rows that the calling statement sees and the snapshot did not. A restored
 -- row may carry any id, so each must also belong to a transaction that has ended.
--- A row with an empty tag is only for note_write.
 --
--- Postgres inlines this function; a SET clause would stop that.
-CREATE OR REPLACE FUNCTION lockstep.log_since(since pg_snapshot) RETURNS SETOF lockstep.log
+-- Postgres inlines this function and the next; a SET clause would stop that.
+CREATE OR REPLACE FUNCTION lockstep.rows_since(since pg_snapshot) RETURNS SETOF lockstep.log
 LANGUAGE sql STABLE AS $$
     SELECT * FROM lockstep.log
     WHERE xid >= pg_snapshot_xmax(since) AND xid < pg_snapshot_xmax(pg_current_snapshot())
-      AND pg_visible_in_snapshot(xid, pg_current_snapshot()) AND tag <> ''
+      AND pg_visible_in_snapshot(xid, pg_current_snapshot())
     UNION ALL
     SELECT * FROM lockstep.log
     WHERE pg_snapshot_xmin(since) < pg_snapshot_xmax(since) AND xid = ANY (ARRAY(SELECT pg_snapshot_xip(since)))
-      AND pg_visible_in_snapshot(xid, pg_current_snapshot()) AND tag <> ''
+      AND pg_visible_in_snapshot(xid, pg_current_snapshot())
 $$;
+
+-- Leaves out the rows with an empty tag, which are only for note_write.
+CREATE OR REPLACE FUNCTION lockstep.log_since(since pg_snapshot) RETURNS SETOF lockstep.log
+LANGUAGE sql STABLE AS $$ SELECT * FROM lockstep.rows_since(since) WHERE tag <> '' $$;
 
 -- Deletes at most max_rows rows and returns how many. Each call may note a snapshot
 -- as a candidate, and a candidate that is a retention old becomes the watermark. The
@@ -119,4 +122,4 @@ CREATE OR REPLACE TRIGGER note_truncation AFTER TRUNCATE ON lockstep.log EXECUTE
 ALTER TABLE lockstep.log ENABLE ALWAYS TRIGGER note_deletion, ENABLE ALWAYS TRIGGER note_truncation;
 
 REVOKE ALL ON FUNCTION lockstep.invalidate FROM PUBLIC;
-GRANT EXECUTE ON FUNCTION lockstep.log_since, lockstep.prune_log TO PUBLIC;
+GRANT EXECUTE ON FUNCTION lockstep.rows_since, lockstep.log_since, lockstep.prune_log TO PUBLIC;

@@ -62,7 +62,7 @@ BEGIN
         FROM lockstep.family(tbl) f, lockstep.trigger_status(rel, compiled) c;
         IF wanted = present AND (whole AND NOT disabled OR disabled AND NOT enable) THEN
             IF its_marker NOT IN (SELECT marker FROM unnest(listed)) THEN
-                PERFORM lockstep.list_watches();
+                PERFORM lockstep.list_watches(tbl);
             END IF;
             RETURN prefix;
         END IF;

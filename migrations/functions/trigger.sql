@@ -89,9 +89,10 @@ $$;
 
 -- Counts the rows that a transaction logs one by one for a watch, in a setting. After
 -- 10,000 it logs the watch's classes, and from then on reports true. A writer can change
--- the setting, so that flush is believed only where the log has it.
+-- the setting, so that flush is believed only where the log has it. That is looked up for
+-- every later row, so it must go by place and not through the transaction's other rows.
 CREATE OR REPLACE FUNCTION lockstep.flushed_instead(setting text, classes text[]) RETURNS boolean
-LANGUAGE plpgsql AS $$
+LANGUAGE plpgsql SET enable_seqscan = off SET enable_indexscan = off SET enable_bitmapscan = off AS $$
 DECLARE
     noted text := current_setting(setting, true);
 BEGIN

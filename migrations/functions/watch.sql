@@ -102,13 +102,15 @@ DECLARE
     t record;
 BEGIN
     FOR t IN
-        SELECT rel, name FROM lockstep.family(tbl) f JOIN lockstep.triggers() USING (rel)
-        WHERE NOT is_copy AND pg_has_role(f.owner, 'USAGE') AND (rel, fn) NOT IN (
-            SELECT member.rel, w.fn FROM lockstep.triggers() w, lockstep.family(w.rel) member WHERE w.is_marker)
+        SELECT f.rel, x.name FROM lockstep.family(tbl) f, LATERAL (SELECT * FROM lockstep.triggers() WHERE rel = f.rel OFFSET 0) x
+        WHERE NOT x.is_copy AND pg_has_role(f.owner, 'USAGE') AND NOT EXISTS (
+            WITH RECURSIVE above(rel) AS (SELECT f.rel::oid UNION SELECT inhparent FROM above JOIN pg_inherits ON inhrelid = above.rel)
+            SELECT FROM above, LATERAL (SELECT FROM lockstep.triggers() w WHERE w.rel = above.rel AND w.is_marker AND w.fn = x.fn OFFSET 0) marked)
     LOOP
         EXECUTE format('DROP TRIGGER %I ON %s', t.name, t.rel);
     END LOOP;
-    PERFORM lockstep.install_triggers(rel, name, fn) FROM lockstep.family(tbl) JOIN lockstep.triggers() USING (rel) WHERE is_marker;
+    PERFORM lockstep.install_triggers(f.rel, name, fn)
+    FROM lockstep.family(tbl) f, LATERAL (SELECT * FROM lockstep.triggers() WHERE rel = f.rel AND is_marker OFFSET 0) markers;
 END $$;
 
 CREATE OR REPLACE FUNCTION lockstep.marker(watch_name text) RETURNS name
@@ -194,7 +196,7 @@ BEGIN
         PERFORM lockstep.install_triggers(tbl, its_marker, compiled);
         PERFORM lockstep.drop_spare_triggers(tbl);
     END LOOP;
-    PERFORM lockstep.list_watches();
+    PERFORM lockstep.list_watches(tbl);
 END $$;
 
 -- For unwatch_as. It goes by the role that logged in, which no caller can fake.

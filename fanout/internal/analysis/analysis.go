@@ -67,6 +67,12 @@ type Use struct {
 	Unbounded bool
 }
 
+// schemasSQL lists the search path. current_schemas would leave out a schema that has yet to be made.
+const schemasSQL = `SELECT ARRAY(
+	SELECT CASE name WHEN '$user' THEN current_user ELSE name::name END::text
+	FROM regexp_matches(current_setting('search_path'), '"((?:[^"]|"")*)"|([^,\s]+)', 'g') WITH ORDINALITY m(part, place),
+	     coalesce(replace(part[1], '""', '"'), lower(part[2])) name ORDER BY place)`
+
 // Analyse resolves the query's names by a search path. It needs the right to make temporary
 // objects, and leaves none behind.
 func Analyse(ctx context.Context, conn *pgx.Conn, sql, searchPath string) (*Result, error) {
@@ -83,7 +89,7 @@ func Analyse(ctx context.Context, conn *pgx.Conn, sql, searchPath string) (*Resu
 	a := &analyser{catalog: catalog{ctx: ctx, tx: tx}}
 	r := &Result{}
 	a.scan(`SELECT pg_catalog.set_config('search_path', $1, true)`, []any{searchPath}, nil)
-	a.scan(`SELECT pg_catalog.current_schemas(false)::text[]`, nil, &r.Schemas)
+	a.scan(schemasSQL, nil, &r.Schemas)
 	query := a.parse(sql, r)
 	if a.err == nil {
 		a.enter(query, nil, true).demandAll()

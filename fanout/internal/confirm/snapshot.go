@@ -27,7 +27,7 @@ type Node struct {
 type snapshot struct {
 	cursor  backstop.Cursor
 	takenAt time.Time // when the reply came
-	durable bool      // all that it sees is known to be durable
+	durable bool      // every log row that it sees is known to be durable
 	applied bool      // this node has applied all that it sees
 }
 
@@ -43,12 +43,12 @@ type leaseholder struct {
 // epoch. With $3 false it leaves out all but the node itself. Each row also has the
 // signature of the catalog and, unless that is $2, whether a watched table has changed.
 const snapshotSQL = `
-	SELECT e.token::text, pg_current_snapshot()::text, lockstep.is_durable(pg_current_wal_insert_lsn()),
+	SELECT e.token::text, pg_current_snapshot()::text,
+	       $3 AND (lockstep.is_durable(pg_current_wal_insert_lsn()) OR lockstep.reported_durable(pg_current_snapshot())),
 	       coalesce(h::text, ''), coalesce(h.id, ''), coalesce(w.wait, 0) * 1000, coalesce(h.instance = $1 AND h.lease_left > 0, false),
 	       signature, signature <> $2 AND EXISTS (SELECT FROM lockstep.changed_watches())
-	FROM (SELECT concat_ws(' ', lockstep.plan_id(), sum(fingerprint), (
-	          SELECT sum(t.fingerprint) FROM lockstep.watched x, lockstep.type_fingerprint(x) t
-	          WHERE x.types <> '{}' OR x.row_security OR x.marker = 'definitions'), (
+	FROM (SELECT concat_ws(' ', lockstep.plan_id(), sum(fingerprint),
+	          CASE WHEN bool_or(types <> '{}' OR row_security OR marker = 'definitions') THEN lockstep.type_fingerprints() END, (
 	          SELECT sum(c.oid::bigint) FROM lockstep.watched x JOIN pg_class c ON relname = x.table_name WHERE x.members = '{}'))
 	      FROM lockstep.watched WHERE ARRAY[%s]::regclass[] IS NOT NULL OFFSET 0) catalog(signature),
 	     lockstep.current_epoch e

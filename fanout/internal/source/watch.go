@@ -80,6 +80,10 @@ func (d *Dependencies) Watch(ctx context.Context, db session.Borrowed, enable bo
 	if denied != nil {
 		return fmt.Errorf("%w. As that role, run: %s", denied, strings.Join(statements, " "))
 	}
+	// New triggers are DDL. Their flush is logged now, so that it does not cost the first loads.
+	if err := db.QueryRow(ctx, `SELECT lockstep.review_watches($1::text[])`, d.Classes).Scan(nil); err != nil {
+		return err
+	}
 	return db.QueryRow(ctx, `
 		WITH noted AS (UPDATE lockstep.watched SET used_at = now() WHERE id IN (
 			SELECT id FROM lockstep.watched WHERE classes && $1 AND marker ~ '^lockstep_(rows|key_.{16})_truncate$'
