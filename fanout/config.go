@@ -43,8 +43,15 @@ type Config struct {
 	// 4 minutes; the least is 100 ms.
 	Retention time.Duration
 
+	// StateDir is a folder of the replica's own that outlives its process. With it, a node can
+	// prove that the one before it is dead, and Confirm stops waiting for that. Start fails
+	// while another node has the folder. Empty means none.
+	StateDir string
+
 	// Witnesses, if set, let the replica serve through an outage of Postgres.
 	Witnesses *Witnesses
+	// Notices, if set, enforces and stores what [Node.Announce] sends through the witnesses.
+	Notices NoticeKeeper
 
 	// Journal, if set, keeps chosen changes in force through a failover or a restore
 	// that loses them. Without one, lost changes are only reported, in [Status].

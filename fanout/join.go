@@ -89,6 +89,9 @@ func (r *recentChanges) add(applied backstop.Batch, beat int64) {
 // Until all of that is done the node stays in its old epoch, and no load of the node's is
 // answered from the new one.
 func (s *syncLoop) join(ctx context.Context) error {
+	if err := s.retirePredecessors(ctx); err != nil {
+		return err
+	}
 	var epoch string
 	s.enrolled = true // also if only the reply is lost
 	old, terms := &s.last, []int64{}

@@ -29,6 +29,8 @@ type syncLoop struct {
 	// row, or one would acknowledge for the other.
 	instance int64
 	dialer   session.Dialer
+	// predecessors are the instances that are known to be dead, until the roster has been told.
+	predecessors []int64
 
 	// What the loop acts on. Other goroutines use these too.
 	pool        *session.Reserve
@@ -44,6 +46,7 @@ type syncLoop struct {
 	// What wakes the loop.
 	notified                          wait.Signal // the log may have grown
 	catchUps, renewals, notifications *requests
+	reads                             *requests // of the log, which unlike catching up do not look for DDL
 
 	conn      *session.Conn // nil when there is none
 	tracker   confirm.Tracker
@@ -102,8 +105,7 @@ func (s *syncLoop) run(ctx context.Context) {
 				s.tracker.Interrupted()
 			}
 			if !wasConnected {
-				s.catchUps.answer(explain(err))
-				s.renewals.answer(explain(err))
+				s.answer(explain(err))
 			}
 		}
 		s.pause(ctx, retry.Next())
@@ -130,6 +132,7 @@ func (s *syncLoop) awaitWork(ctx context.Context, timer *time.Timer) bool {
 		s.nextRead = time.Time{}
 	case <-s.catchUps.made:
 	case <-s.renewals.made:
+	case <-s.reads.made:
 	case <-s.notifications.made:
 	}
 	return ctx.Err() == nil
@@ -183,12 +186,12 @@ func (s *syncLoop) step(ctx context.Context) error {
 
 // keepUp renews the lease or reads the log, if either is due or has been asked for.
 func (s *syncLoop) keepUp(ctx context.Context) error {
-	catchUp, renewal := s.catchUps.take(), s.renewals.take()
+	catchUp, renewal, read := s.catchUps.take(), s.renewals.take(), s.reads.take()
 	if err := s.connect(ctx); err != nil {
 		return err
 	}
 	now := time.Now()
-	read := s.notified.Take() || !now.Before(s.nextRead)
+	read = s.notified.Take() || read || !now.Before(s.nextRead)
 	var err error
 	if !now.Before(s.nextHeartbeat) || renewal && !s.domain.Leased() {
 		err = s.renew(ctx)
@@ -203,10 +206,15 @@ func (s *syncLoop) keepUp(ctx context.Context) error {
 		}
 	}
 	if err == nil {
-		s.catchUps.answer(nil)
-		s.renewals.answer(nil)
+		s.answer(nil)
 	}
 	return err
+}
+
+func (s *syncLoop) answer(err error) {
+	s.catchUps.answer(err)
+	s.renewals.answer(err)
+	s.reads.answer(err)
 }
 
 func (s *syncLoop) enrolment() confirm.Node {
@@ -254,25 +262,4 @@ func (s *syncLoop) report(err error) {
 	case was != is:
 		s.cfg.Logger.Debug("still out of touch with Postgres", "error", err)
 	}
-}
-
-// depart gives up the roster row, and closes the connection.
-func (s *syncLoop) depart(ctx context.Context) (err error) {
-	defer s.disconnect()
-	if !s.enrolled {
-		return nil
-	}
-	// The first attempt may meet a connection that has died unnoticed.
-	for range 2 {
-		if s.conn == nil {
-			if s.conn, err = s.dialer.Dial(ctx); err != nil {
-				return err
-			}
-		}
-		if err = s.conn.Exec(ctx, `SELECT lockstep.depart($1)`, s.instance); err == nil {
-			break
-		}
-		s.disconnect()
-	}
-	return err
 }

@@ -14,15 +14,13 @@ import (
 	"github.com/lockstep-cache/lockstep/fanout/internal/confirm"
 	"github.com/lockstep-cache/lockstep/fanout/internal/notify"
 	"github.com/lockstep-cache/lockstep/fanout/internal/session"
+	"github.com/lockstep-cache/lockstep/fanout/internal/statedir"
 	"github.com/lockstep-cache/lockstep/fanout/internal/witness"
 	"github.com/lockstep-cache/lockstep/internal/base/wait"
 	"github.com/lockstep-cache/lockstep/internal/base/witnesslist"
 )
 
-const (
-	startAttempts = 3
-	leaveTimeout  = 2 * time.Second
-)
+const startAttempts = 3
 
 // A Node is one replica's membership of the fleet. It is safe for concurrent use.
 type Node struct {
@@ -33,6 +31,8 @@ type Node struct {
 	domain        *cache.Domain
 	client        *witness.Client
 	server        *witness.Server
+	board         *witness.Board
+	stateDir      *statedir.Dir // nil without one
 	confirmations *confirm.Queue
 	feed          feed
 	subscribers   *subscribers
@@ -85,7 +85,7 @@ func start(ctx context.Context, pool *pgxpool.Pool, cfg Config) (*Node, error) {
 	running, stop := context.WithCancel(context.Background())
 	n, err := assemble(pool, cfg, running.Done())
 	if err == nil {
-		if err = n.loop.first(ctx); err != nil {
+		if err = n.enter(ctx); err != nil {
 			_ = n.leave() // a row that stays is counted down by the others
 		}
 	}
@@ -106,24 +106,37 @@ func start(ctx context.Context, pool *pgxpool.Pool, cfg Config) (*Node, error) {
 	n.workers.Go(func() { n.loop.run(running) })
 	n.workers.Go(func() { listener.Run(running) })
 	n.workers.Go(func() { n.client.Run(running) })
+	n.workers.Go(func() { n.storeNotices(running) })
 	n.workers.Go(func() { upkeep{cfg, pool, n.telemetry, n.state.watchLost}.run(running) })
 	return n, nil
 }
 
+// enter takes the state folder, and then the first lease.
+func (n *Node) enter(ctx context.Context) (err error) {
+	if n.cfg.StateDir != "" {
+		if n.stateDir, err = statedir.Open(ctx, n.cfg.StateDir, n.loop.instance); err != nil {
+			return fmt.Errorf("the state folder: %w", err)
+		}
+		n.loop.predecessors = n.stateDir.Predecessors()
+	}
+	return n.loop.first(ctx)
+}
+
 // assemble makes each part of a node from finished ones, and starts none.
 func assemble(pool *pgxpool.Pool, cfg Config, stopped <-chan struct{}) (n *Node, err error) {
-	instance := rand.Int64()
+	instance, board := rand.Int64(), newBoard(cfg)
 	domain, lease := cache.NewLeasedDomain()
 	n = &Node{
 		cfg: cfg, pool: pool, domain: domain, stopped: stopped, subscribers: new(subscribers), flushClock: &flushClock{classes: map[string]uint64{}},
 		confirmations: &confirm.Queue{Joined: wait.NewSignal()},
-		server:        witness.NewServer(cfg.Witnesses.URLs, witnesslist.Canonical(cfg.Address)),
+		server:        witness.NewServer(cfg.Witnesses.URLs, witnesslist.Canonical(cfg.Address), board),
+		board:         board,
 	}
 	n.client = witness.NewClient(witness.ClientConfig{
 		URLs: cfg.Witnesses.URLs, ID: cfg.ID, Instance: instance, Lease: cfg.Lease,
-		Transport: cfg.Witnesses.Transport, Local: n.server, Carry: lease.Carry, Logger: cfg.Logger,
+		Transport: cfg.Witnesses.Transport, Local: n.server, Board: board, Carry: lease.Carry, Logger: cfg.Logger,
 	})
-	n.state = &state{cfg: cfg, domain: domain, client: n.client, watchLost: wait.NewSignal(), health: Health{Listener: ListenerConnecting}}
+	n.state = &state{cfg: cfg, domain: domain, client: n.client, board: board, watchLost: wait.NewSignal(), health: Health{Listener: ListenerConnecting}}
 	n.feed = feed{
 		repairer: &repairer{pool: pool, log: cfg.Logger, flushed: map[string]time.Time{}},
 		catchUps: newRequests(stopped), renewals: newRequests(stopped), state: n.state,
@@ -139,7 +152,7 @@ func assemble(pool *pgxpool.Pool, cfg Config, stopped <-chan struct{}) (n *Node,
 		cfg: cfg, instance: instance, dialer: session.Dialer{Config: pool.Config(), Name: "lockstep-sync", Timeout: cfg.queryTimeout()},
 		pool: n.loads, flushClock: n.flushClock, domain: domain, lease: lease, client: n.client, server: n.server,
 		subscribers: n.subscribers, state: n.state, telemetry: n.telemetry,
-		notified: wait.NewSignal(), catchUps: n.feed.catchUps, renewals: n.feed.renewals, notifications: newRequests(stopped),
+		notified: wait.NewSignal(), catchUps: n.feed.catchUps, renewals: n.feed.renewals, reads: newRequests(stopped), notifications: newRequests(stopped),
 		tracker: confirm.Tracker{Queue: n.confirmations}, limit: maxBacklog,
 	}
 	return n, nil
@@ -180,21 +193,6 @@ func (n *Node) adopt(closeTable func()) bool {
 		n.tables = append(n.tables, closeTable)
 		return true
 	}
-}
-
-// leave must run after the workers have stopped, or they could renew the lease.
-// The node stops serving and vouching first: once the roster says so, writers stop
-// waiting for it, and its successor for its silence.
-func (n *Node) leave() error {
-	n.loop.lease.Release()
-	n.server.Close()
-	n.state.update(func(s *state) {
-		s.leaseEnds, s.health.Listener, s.health.ListenerCause = time.Time{}, ListenerClosed, ""
-	})
-	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
-	defer cancel()
-	defer n.loads.Close(ctx)
-	return errors.Join(n.loop.depart(ctx), n.telemetry.close())
 }
 
 // explain adds the likely cause to an error about a missing schema or function.

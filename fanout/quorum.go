@@ -2,7 +2,9 @@ package fanout
 
 import (
 	"errors"
+	"fmt"
 	"net/http"
+	"strings"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/fanout/internal/witness"
@@ -29,13 +31,13 @@ type Witness struct {
 	Cause string `json:"cause,omitempty"`
 }
 
-// WitnessState comes from the roster while a replica is in touch with Postgres,
-// and from the witness's own answers while it is not.
+// WitnessState comes from the roster and from the witness's own answers. A replica asks each
+// witness twice a lease, so that a path which does not work shows before an outage.
 type WitnessState string
 
 // The states of a witness.
 const (
-	WitnessReady       WitnessState = "ready"       // it holds a lease
+	WitnessReady       WitnessState = "ready"       // it holds a lease, and answers
 	WitnessSettling    WitnessState = "settling"    // it can vouch, but cannot yet shorten a writer's wait
 	WitnessAbsent      WitnessState = "absent"      // nobody with a lease holds its URL, or the list is not in force
 	WitnessVouching    WitnessState = "vouching"    // it has lost Postgres too
@@ -46,20 +48,19 @@ const (
 // VouchPath is where a witness is asked, by POST, below its URL.
 const VouchPath = witness.Path
 
-// Handler answers other replicas' requests for a vouch; mount it at [VouchPath].
+// Handler answers other replicas' requests for vouches and notices; mount it at [VouchPath].
 // It needs no authentication in front of it, since requests are signed with a key
-// from Postgres. It makes no query, and every refusal is the same empty 403.
+// from Postgres. It makes no query, and answers anything else with an empty 403.
 func (n *Node) Handler() http.Handler { return n.server }
 
 // CutOff reports whether the node serves on vouches and its last attempt to reach
 // Postgres failed. Work that needs Postgres can then be refused at once.
 func (n *Node) CutOff() bool { return n.client.CutOff() }
 
-func quorumOf(cfg *Witnesses, client *witness.Client) *Quorum {
+func quorumOf(cfg *Witnesses, standing witness.Standing) *Quorum {
 	if len(cfg.URLs) == 0 {
 		return nil
 	}
-	standing := client.Standing()
 	q := &Quorum{OnVouches: standing.OnVouches, GraceLeft: standing.GraceLeft, Grace: cfg.Grace, Spare: -len(cfg.URLs)/2 - 1}
 	for i, url := range cfg.URLs {
 		state, cause := witnessState(standing, i)
@@ -69,6 +70,16 @@ func quorumOf(cfg *Witnesses, client *witness.Client) *Quorum {
 		q.Witnesses = append(q.Witnesses, Witness{url, state, cause})
 	}
 	return q
+}
+
+func unreachable(cfg *Witnesses, standing witness.Standing) string {
+	var faults []string
+	for i, fault := range standing.Faults {
+		if fault != nil {
+			faults = append(faults, fmt.Sprintf("%s (%.300v)", cfg.URLs[i], fault))
+		}
+	}
+	return strings.Join(faults, ", ")
 }
 
 func witnessState(s witness.Standing, i int) (_ WitnessState, cause string) {
@@ -83,6 +94,8 @@ func witnessState(s witness.Standing, i int) (_ WitnessState, cause string) {
 		return WitnessUnreachable, answer.Err.Error()
 	case answer.Vouched:
 		return WitnessVouching, ""
+	case s.Faults[i] != nil:
+		return WitnessUnreachable, s.Faults[i].Error()
 	case !s.Peers[i].Held:
 		return WitnessAbsent, "no replica with this address holds a lease"
 	case s.Peers[i].Quiet > 0:

@@ -168,21 +168,25 @@ func explainHang(err error) error {
 }
 
 // review is the part of a renewal that has to follow the heartbeat's commit: the search
-// for DDL. It also counts down, and fetches what the status shows.
+// for DDL. It also counts down, and fetches what the status shows and whom a notice must reach.
 func (s *syncLoop) review(ctx context.Context) error {
 	var (
 		lostWatches zeronull.Text
 		lost        []LostChange
 		count       int
+		members     []member
 	)
 	err := s.conn.QueryRow(ctx, `
 		SELECT lockstep.review_watches(), (SELECT count(*) FROM lockstep.lost_change WHERE accepted_at IS NULL),
 		       (SELECT json_agg(l) FROM (SELECT logged_at, tags FROM lockstep.lost_change WHERE accepted_at IS NULL
-		                                 ORDER BY logged_at DESC LIMIT $1) l)`, maxLostInStatus).Scan(&lostWatches, &count, &lost)
+		                                 ORDER BY logged_at DESC LIMIT $1) l),
+		       CASE WHEN $2 THEN (SELECT json_agg(m) FROM (
+		           SELECT instance, coalesce(id, 'replicas that the roster has lost') AS name FROM lockstep.serving() ORDER BY id) m) END`,
+		maxLostInStatus, s.last.Peers != nil).Scan(&lostWatches, &count, &lost, &members)
 	if err != nil {
 		return fmt.Errorf("look for DDL: %w", err)
 	}
-	s.state.update(func(st *state) { st.lost, st.health.LostChanges = lost, count })
+	s.state.update(func(st *state) { st.lost, st.health.LostChanges, st.members = lost, count, members })
 	s.state.noteLostWatches(string(lostWatches))
 	return s.countDown(ctx)
 }

@@ -46,6 +46,12 @@ type Health struct {
 	// WitnessProblem says why the replica's list of witnesses, or its lack of one,
 	// is not the fleet's. It then has no grace, and is no witness.
 	WitnessProblem string `json:"witness_problem,omitempty"`
+	// UnreachableWitnesses names the witnesses that hold a lease, and that this replica's
+	// requests do not reach. They could not vouch for it in an outage.
+	UnreachableWitnesses string `json:"unreachable_witnesses,omitempty"`
+	// Notices counts those of [Node.Announce] that the replica enforces from memory, until
+	// they are stored and confirmed.
+	Notices int `json:"notices,omitempty"`
 	// LostWatches names the watched tables whose writes may go unseen. Caches keep
 	// nothing with their tags meanwhile, and read through.
 	LostWatches string `json:"lost_watches,omitempty"`
@@ -103,11 +109,13 @@ type state struct {
 	cfg       Config
 	domain    *cache.Domain
 	client    *witness.Client
+	board     *witness.Board
 	watchLost wait.Signal
 
 	mu           sync.Mutex
 	health       Health
 	lost         []LostChange
+	members      []member // as of the last heartbeat, if the node has a grace
 	leaseEnds    time.Time
 	longestLease time.Duration // in the fleet
 	epoch        string
@@ -116,10 +124,11 @@ type state struct {
 }
 
 func (s *state) status() Status {
-	usage, quorum := s.domain.Usage(), quorumOf(s.cfg.Witnesses, s.client)
+	usage, standing, notices := s.domain.Usage(), s.client.Standing(), s.board.Len()
+	quorum := quorumOf(s.cfg.Witnesses, standing)
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.health.Caches = usage
+	s.health.Caches, s.health.Notices, s.health.UnreachableWitnesses = usage, notices, unreachable(s.cfg.Witnesses, standing)
 	health := s.health
 	health.ClassFlushes = slices.Clone(health.ClassFlushes)
 	left := max(wait.Left(time.Now(), s.leaseEnds), 0)
@@ -153,6 +162,12 @@ func (s *state) joined() (epoch string) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	return s.epoch
+}
+
+func (s *state) lastMembers() []member {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.members
 }
 
 func (s *state) leases() (ownEnds time.Time, longest time.Duration) {

@@ -42,8 +42,8 @@ var (
 // Raise a schema's revision with any change to its function files.
 var (
 	coherence = schema{
-		name: "lockstep", files: files, steps: "coherence", revision: 3,
-		functions: []string{"epoch", "notify", "log", "durability", "roster", "witnesses", "confirm", "trigger", "watch", "rows", "ddl"},
+		name: "lockstep", files: files, steps: "coherence", revision: 4,
+		functions: []string{"epoch", "notify", "log", "durability", "roster", "witnesses", "confirm", "silent", "trigger", "watch", "rows", "ddl"},
 	}
 	connections = schema{name: "lockstep_credential", files: files, steps: "connections"}
 	frontend    = schema{name: "lockstep_iam", files: files, steps: "frontend", revision: 2, functions: []string{"iam", "revocations"}}

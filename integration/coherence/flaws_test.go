@@ -26,6 +26,8 @@ type flaw struct {
 
 const (
 	rules         = "fanout/internal/witness/rules.go"
+	announce      = "fanout/internal/witness/announce.go"
+	stateDir      = "fanout/internal/statedir/statedir.go"
 	rosterSQL     = "migrations/functions/roster.sql"
 	witnessesSQL  = "migrations/functions/witnesses.sql"
 	confirmSQL    = "migrations/functions/confirm.sql"
@@ -178,7 +180,91 @@ var flaws = []flaw{{
 		p.until(`sent_at <= clock_timestamp() FROM lockstep.beat JOIN lockstep.roster USING (instance) WHERE id = 'reader'`)
 		p.wantHeldUp(writer, r, 3)
 	},
+}, {
+	name: "a copy of a reader's folder proves it dead",
+	file: stateDir, rule: "if d.Place.is(here) {", left: "if true {",
+	play: func(p *panel, writer *replica) {
+		r := p.reader()
+		r.link.Cut()
+		p.inCopyOf("reader", "")
+		p.wantPassed(writer, r)
+	},
+}, {
+	name: "a copy of a witness's folder spares its successor the quiet",
+	file: stateDir, rule: "if d.Place.is(here) {", left: "if true {",
+	play: func(p *panel, writer *replica) {
+		r := p.reader()
+		p.cut(r, p.witnesses[0], p.witnesses[1])
+		p.inCopyOf("w0", p.urls[0])
+		p.wantHeldUp(writer, r, 6)
+	},
+}, {
+	name: "one witness is enough for a notice",
+	file: announce, rule: "len(l.peers)/2 + 1", left: "1",
+	play: func(p *panel, _ *replica) {
+		r := p.reader()
+		p.cut(append(p.witnesses, r)...)
+		p.isolate(0, "w1", "w2", "reader")
+		p.route("w0", 1, unreachable)
+		p.route("w0", 2, unreachable)
+		if _, err := p.witnesses[0].Announce(p.Context(), []byte("a")); err == nil {
+			p.wantRefused(r)
+		}
+	},
+}, {
+	name: "a vouch counts without its notices",
+	file: "fanout/internal/witness/ask.go", rule: "postAll(out.Notices)", left: "postAll(nil)",
+	play: func(p *panel, _ *replica) {
+		r := p.reader()
+		p.cut(append(p.witnesses, r)...)
+		p.announceFrom(0)
+		p.wantRefused(r)
+	},
+}, {
+	name: "an announcement does not wait out the vouches from before it",
+	file: announce, rule: "wait.For(ctx, renewal.LongestLease)", left: "wait.For(ctx, 0)",
+	play: func(p *panel, _ *replica) {
+		r := p.reader()
+		p.cut(append(p.witnesses, r)...)
+		for i := range p.urls {
+			p.isolate(i, "reader")
+		}
+		p.announceFrom(0)
+		p.wantRefused(r)
+	},
+}, {
+	name: "a notice is lifted once it is stored",
+	file: "fanout/notices.go", rule: "err = write.Confirm(ctx)", left: "_ = write",
+	play: func(p *panel, _ *replica) {
+		r := p.reader()
+		for _, k := range p.keepers {
+			k.stalled.Store(true)
+		}
+		p.announceFrom(0)
+		stored := make(chan struct{})
+		p.keepers["reader"].instead.Store(new(func() { // Its change commits, and it does not hear of that.
+			r.link.Cut()
+			p.exec(`DELETE FROM keys WHERE id = 'a'`)
+			close(stored)
+		}))
+		<-stored
+		for ; r.Domain().Leased(); time.Sleep(time.Millisecond) {
+			p.wantRefused(r)
+		}
+	},
 }}
+
+// isolate takes a witness out of some replicas' reach.
+func (p *panel) isolate(witness int, from ...string) {
+	for _, id := range from {
+		p.route(id, witness, unreachable)
+	}
+}
+
+func (p *panel) announceFrom(witness int) {
+	_, err := p.witnesses[witness].Announce(p.Context(), []byte("a"))
+	must.OK(p, err)
+}
 
 func (f *fleet) setClock(offset time.Duration) {
 	pgtest.SetClock(f, pgtest.Pool(f, pgtest.Superuser(f, f.url)), offset)

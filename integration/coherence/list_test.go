@@ -27,7 +27,7 @@ func TestListWaitsForAMajority(t *testing.T) {
 	p := panelOf(newFleet(t))
 	first := p.direct(p.config("w0", "HTTP://W0:80/"))
 	first.awaitProblem("only 1 of the 3 witnesses")
-	p.direct(p.config("w1", p.urls[1]))
+	p.route("", 1, p.direct(p.config("w1", p.urls[1])).Handler())
 	first.awaitGrace()
 	first.awaitSpare(0)
 }

@@ -34,6 +34,7 @@ func TestOutageIsServedThrough(t *testing.T) {
 		t.Errorf("the status is %+v with %+v", status, status.Quorum)
 	}
 
+	p.route("", 2, p.witnesses[2].Handler())
 	for _, r := range all {
 		r.link.Heal()
 	}
@@ -44,7 +45,7 @@ func TestOutageIsServedThrough(t *testing.T) {
 	r.wantKept("b")
 }
 
-func TestHealthyFleetSendsNoRequests(t *testing.T) {
+func TestAConfirmationAsksNoWitness(t *testing.T) {
 	p := panelOf(newFleet(t))
 	for i := range p.urls {
 		cfg := p.config(fmt.Sprint("w", i), p.urls[i])
@@ -52,10 +53,24 @@ func TestHealthyFleetSendsNoRequests(t *testing.T) {
 		cfg.Lease, cfg.Retention = steady.Lease, 200*time.Millisecond
 		p.witnesses = append(p.witnesses, p.direct(cfg))
 	}
-	p.witnesses[0].awaitSpare(1)
+	p.witnesses[0].awaitGrace()
 	p.exec(`DELETE FROM keys WHERE id = 'a'`)
-	p.witnesses[0].confirm()
-	must.Equal(t, "requests", p.requests.Load(), 0)
+	p.witnesses[0].confirm() // although no request for a witness has a route
+}
+
+func TestAPathToAWitnessIsTriedBeforeItIsNeeded(t *testing.T) {
+	p := newPanel(newFleet(t), 0)
+	p.route("reader", 1, unreachable)
+	p.route("reader", 2, p.witnesses[0].Handler()) // as a balancer might
+	r := p.reader()
+	r.awaitSpare(-1)
+	must.Within(t, patience, "the roster has the causes", func() bool {
+		return p.witnesses[0].roster()[0].UnreachableWitnesses ==
+			"http://w1 (/v1/vouch answers with status 502), http://w2 (whatever answers there does not hold this witness's URL)"
+	})
+	p.route("reader", 1, p.witnesses[1].Handler())
+	must.OK(t, p.witnesses[2].Close()) // A witness that has left is absent, and no path is at fault.
+	must.Within(t, patience, "no fault is left", func() bool { return r.Status().UnreachableWitnesses == "" })
 }
 
 func TestWriterIsToldWhomItWaitsFor(t *testing.T) {
@@ -133,15 +148,17 @@ func TestOnlyAFreshSignedMessageCounts(t *testing.T) {
 	var reply atomic.Pointer[[]byte]
 	reply.Store(new([]byte))
 	p.route("reader", 0, http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
-		body, _ := io.ReadAll(req.Body)
-		select {
-		case requests <- body:
-		default:
+		if body, _ := io.ReadAll(req.Body); bytes.Contains(body, []byte(`"length"`)) { // It asks for a vouch.
+			select {
+			case requests <- body:
+			default:
+			}
 		}
 		_, _ = w.Write(*reply.Load())
 	}))
 	p.cut(append(p.witnesses, r)...)
 
+	<-requests // which may be from before the last renewal
 	request := <-requests
 	refused := func(what string, h http.Handler, body []byte) {
 		t.Helper()

@@ -42,6 +42,7 @@ func TestNoSessionSettingMatters(t *testing.T) {
 				cfg := p.config("w", p.urls[i])
 				cfg.Retention, cfg.ListenURL = 500*time.Millisecond, p.url
 				p.witnesses = append(p.witnesses, p.start(pgtest.Pool(t, url), cfg))
+				p.route("", i, p.witnesses[i].Handler())
 			}
 			r := p.witnesses[0]
 			r.awaitSpare(0)

@@ -26,6 +26,8 @@ type panel struct {
 
 	mu       sync.Mutex
 	handlers map[string]http.Handler // by URL, or by an asker's ID and URL
+	keepers  map[string]*keeper      // by ID, of the latest process
+	folders  map[string]string       // likewise
 }
 
 // newPanel starts the witnesses, and returns once each has published a floor. A
@@ -47,12 +49,14 @@ func newPanel(f *fleet, grace time.Duration) *panel {
 
 // panelOf starts nobody.
 func panelOf(f *fleet) *panel {
-	return &panel{fleet: f, urls: []string{"http://w0", "http://w1", "http://w2"}, grace: time.Hour, handlers: map[string]http.Handler{}}
+	return &panel{fleet: f, urls: []string{"http://w0", "http://w1", "http://w2"}, grace: time.Hour, handlers: map[string]http.Handler{},
+		keepers: map[string]*keeper{}, folders: map[string]string{}}
 }
 
 func (p *panel) config(id, address string) fanout.Config {
 	cfg := brief
-	cfg.ID, cfg.Address = id, address
+	p.keepers[id], p.folders[id] = new(keeper), p.TempDir()
+	cfg.ID, cfg.Address, cfg.Notices, cfg.StateDir = id, address, p.keepers[id], p.folders[id]
 	cfg.Witnesses = &fanout.Witnesses{URLs: p.urls, Grace: p.grace, Transport: road{p, id}}
 	return cfg
 }

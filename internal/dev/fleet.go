@@ -104,7 +104,7 @@ func (f *fleet) startReplica(r *replica) error {
 	defer log.Close()
 	cmd := exec.Command(f.self, "serve", "--listen", r.addrs[0], "--config", f.dir.path(r.id+".toml"))
 	cmd.Env = append(slices.Clone(f.env), "LOCKSTEP_REPLICA_ID="+r.id, "LOCKSTEP_ADVERTISE_URL="+r.url(),
-		"LOCKSTEP_SHUTDOWN_DRAIN_SECONDS=3")
+		"LOCKSTEP_STATE_DIR="+f.dir.path(r.id), "LOCKSTEP_SHUTDOWN_DRAIN_SECONDS=3")
 	cmd.Env = append(cmd.Env, f.settings.witnessVariables(f.witnesses)...)
 	cmd.Stdout, cmd.Stderr, r.log = log, log, log.Name()
 	if r.process, err = child.Start(cmd); err != nil {

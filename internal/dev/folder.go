@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 
+	"github.com/lockstep-cache/lockstep/internal/base/filelock"
 	"github.com/lockstep-cache/lockstep/internal/base/seal"
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
 )
@@ -22,8 +23,6 @@ const (
 	postgresHome = "postgres"
 	postgresLog  = "postgres.log"
 )
-
-var errLocked = errors.New("locked")
 
 // folder is a dev folder that this process has locked.
 type folder struct {
@@ -64,7 +63,7 @@ func openFolder(dir string) (_ *folder, err error) {
 			f.close()
 		}
 	}()
-	if err := tryLock(f.lock); errors.Is(err, errLocked) {
+	if err := filelock.Try(f.lock); errors.Is(err, filelock.ErrLocked) {
 		return nil, fmt.Errorf("another `lockstep dev` is already running in %s; stop it, or choose another --dir and --port", dir)
 	} else if err != nil {
 		return nil, fmt.Errorf("lock %s: %w", f.lock.Name(), err)

@@ -84,7 +84,7 @@ BEGIN
         (instance, epoch, expires_at, lease, lease_left, grace_left, retention, joined_at, id, address, version, list, url)
     VALUES (my_instance, e.token, clock_timestamp() + my_lease, my_lease, my_lease, my_lease, my_retention, clock_timestamp(),
             my_id, my_address, my_version, my_list, my_url)
-    ON CONFLICT (instance) DO UPDATE SET lease_left = r.lease, grace_left = coalesce(r.grace, r.lease), applied = NULL;
+    ON CONFLICT (instance) DO UPDATE SET lease_left = r.lease, grace_left = coalesce(r.grace, r.lease), applied = NULL, departed = false;
     RETURN e.token;
 END $$;
 
@@ -151,14 +151,14 @@ BEGIN
     RETURN NEXT;
 END $$;
 
--- Reports that a replica has applied all that its cursor sees. CALL lockstep.confirm()
+-- Reports that a replica has applied all that its cursor sees. A confirmation
 -- also needs to learn that those rows are durable. Where that is not known yet, this
 -- returns true to one replica, which then writes a beat and acknowledges again.
 CREATE OR REPLACE FUNCTION lockstep.acknowledge(my_instance bigint, my_epoch uuid, my_cursor pg_snapshot, after_beat boolean)
 RETURNS boolean
 LANGUAGE plpgsql AS $$
 DECLARE
-    known boolean := after_beat OR lockstep.is_durable(pg_current_wal_insert_lsn());
+    known boolean := after_beat OR lockstep.is_durable(pg_current_wal_insert_lsn()) OR lockstep.reported_durable(my_cursor);
 BEGIN
     UPDATE lockstep.roster SET applied = my_cursor, durable = CASE WHEN known THEN my_cursor ELSE durable END
     WHERE instance = my_instance AND epoch = my_epoch;
@@ -194,7 +194,7 @@ BEGIN
         UNION ALL SELECT xmin FROM lockstep.witness WHERE quiet_left > '0');
 END $$;
 
--- For a replica that has stopped answering from memory, and vouching. It waits for no
+-- For a replica that has stopped answering from memory, and vouching, or is dead. It waits for no
 -- standby: if this is lost, writers wait longer and no more.
 CREATE OR REPLACE FUNCTION lockstep.depart(my_instance bigint) RETURNS void
 LANGUAGE plpgsql AS $$
@@ -202,7 +202,7 @@ BEGIN
     PERFORM set_config('synchronous_commit', 'local', true);
     UPDATE lockstep.witness SET holder = NULL WHERE holder = my_instance;
     UPDATE lockstep.roster SET departed = true, expires_at = clock_timestamp(), lease_left = '0', grace_left = '0', term = NULL
-    WHERE instance = my_instance;
+    WHERE instance = my_instance AND NOT departed;
     DELETE FROM lockstep.beat WHERE instance = my_instance;
 END $$;
 

@@ -29,8 +29,7 @@ BEGIN
     END;
 END $$;
 
--- Ends every grace and forgets the witnesses, without asking whether that is
--- safe. An operator may call it once every replica is known to have stopped.
+-- Ends every grace and forgets the witnesses, without asking whether that is safe.
 CREATE OR REPLACE FUNCTION lockstep.forget_witnesses() RETURNS void
 LANGUAGE plpgsql AS $$
 BEGIN

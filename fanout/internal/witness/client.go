@@ -1,16 +1,13 @@
 package witness
 
 import (
-	"bytes"
 	"context"
 	"errors"
-	"fmt"
-	"io"
 	"log/slog"
 	"net/http"
-	"net/url"
 	"slices"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/base/wait"
@@ -31,24 +28,33 @@ type ClientConfig struct {
 	Transport http.RoundTripper
 	// Local is the replica's own server, which is asked without HTTP.
 	Local *Server
+	Board *Board
 	// Carry is told until when the replica may answer from memory on its vouches.
 	Carry  func(until time.Time)
 	Logger *slog.Logger
 }
 
-// A Client gets a replica its vouches. It sends nothing while renewals come on time.
-// It is safe for concurrent use.
+// A Client gets a replica its vouches and its notices. It is safe for concurrent use.
 type Client struct {
-	cfg  ClientConfig
-	wake []wait.Signal // by witness
+	cfg    ClientConfig
+	own    http.Transport // unless it was given one
+	wake   []wait.Signal  // by witness
+	serial atomic.Uint64
 
 	mu      sync.Mutex
 	renewal Renewal     // the last whose reading of the log was applied
 	vouched []time.Time // by witness: when its latest vouch ends
 	answers []Answer    // by witness, since that renewal
 	failing bool        // the last attempt to reach Postgres failed
-	serial  uint64
-	carried bool // as last logged
+	paths   []path      // by witness
+	carried bool        // as last logged
+}
+
+// A path is how the latest requests to a witness's holder have failed, if they have.
+type path struct {
+	term     int64
+	failures int // in a row
+	err      error
 }
 
 // An Answer is how a witness last replied. The zero value means that it has not been asked.
@@ -59,7 +65,11 @@ type Answer struct {
 
 // NewClient returns a client that has yet to be run.
 func NewClient(cfg ClientConfig) *Client {
-	c := &Client{cfg: cfg, vouched: make([]time.Time, len(cfg.URLs)), answers: make([]Answer, len(cfg.URLs))}
+	c := &Client{cfg: cfg, vouched: make([]time.Time, len(cfg.URLs)), answers: make([]Answer, len(cfg.URLs)), paths: make([]path, len(cfg.URLs))}
+	c.own.IdleConnTimeout = cfg.Lease
+	if cfg.Transport == nil {
+		c.cfg.Transport = &c.own
+	}
 	for range cfg.URLs {
 		c.wake = append(c.wake, wait.NewSignal())
 	}
@@ -73,6 +83,9 @@ func (c *Client) Renewed(r *Renewal) {
 	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if !slices.EqualFunc(r.Peers, c.renewal.Peers, func(a, b Peer) bool { return a.Term == b.Term && a.Held == b.Held }) {
+		c.askNow()
+	}
 	c.renewal = *r
 	clear(c.answers)
 	c.cfg.Carry(serveUntil(time.Now(), c.vouched, r.GraceEnds))
@@ -83,110 +96,94 @@ func (c *Client) Reached(ok bool) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if !ok && !c.failing {
-		for _, wake := range c.wake {
-			wake.Raise()
-		}
+		c.askNow()
 	}
 	c.failing = !ok
 }
 
-// Run asks each witness ten times a lease, whenever there is a need, until ctx ends.
-func (c *Client) Run(ctx context.Context) {
-	transport := c.cfg.Transport
-	if transport == nil {
-		own := &http.Transport{IdleConnTimeout: c.cfg.Lease}
-		defer own.CloseIdleConnections()
-		transport = own
+func (c *Client) askNow() {
+	for _, wake := range c.wake {
+		wake.Raise()
 	}
+}
+
+// Run asks the witnesses until ctx ends.
+func (c *Client) Run(ctx context.Context) {
 	var askers sync.WaitGroup
 	for i := range c.cfg.URLs {
-		askers.Go(func() { c.keepAsking(ctx, transport, i) })
+		askers.Go(func() { c.keepAsking(ctx, i) })
 	}
 	askers.Wait()
+	c.own.CloseIdleConnections()
 
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.renewal = Renewal{}
 }
 
-func (c *Client) keepAsking(ctx context.Context, transport http.RoundTripper, i int) {
+// keepAsking asks ten times a lease while it needs a vouch or the path fails. Otherwise it
+// asks at every fourth tick, which tries the path and fetches notices.
+func (c *Client) keepAsking(ctx context.Context, i int) {
 	ticker := time.NewTicker(c.cfg.Lease / 10)
 	defer ticker.Stop()
-	for {
+	for ticksLeft := 0; ; ticksLeft-- {
 		select {
 		case <-ctx.Done():
 			return
 		case <-ticker.C:
 		case <-c.wake[i]:
+			ticksLeft = 0
 		}
-		if s, r, due := c.nextRequest(i); due {
+		if peer, r := c.nextRequest(i); r.Length > 0 || peer.Held && ticksLeft <= 0 {
 			asked := time.Now()
-			length, err := c.ask(ctx, transport, s, r)
-			c.note(i, asked.Add(Usable(length)), err)
+			out, err := c.ask(ctx, i, peer.Key, r)
+			if c.notePath(i, peer.Term, err); err == nil {
+				ticksLeft = 4
+			}
+			if r.Length > 0 {
+				c.noteVouch(i, asked, out.Length, err)
+			}
 		}
 		c.logChange()
 	}
 }
 
-// nextRequest is due once Postgres has failed or two heartbeats have been missed.
-func (c *Client) nextRequest(i int) (s signer, r request, due bool) {
+// nextRequest is for a vouch once Postgres has failed or two heartbeats have been missed.
+// Without a grace there is no peer to ask.
+func (c *Client) nextRequest(i int) (peer Peer, r request) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	now := time.Now()
-	if wait.Left(now, c.renewal.GraceEnds) <= 0 || !c.failing && now.Sub(c.renewal.Sent) < c.cfg.Lease*2/5 {
-		return s, r, false
+	if wait.Left(now, c.renewal.GraceEnds) <= 0 {
+		return peer, r
 	}
-	c.serial++
-	return signer{c.cfg.URLs[i], c.renewal.Peers[i].Key}, request{c.renewal.Expiry, c.cfg.Lease, c.cfg.Instance, c.serial}, true
+	if c.failing || now.Sub(c.renewal.Sent) >= c.cfg.Lease*2/5 {
+		r.Expiry, r.Length = c.renewal.Expiry, c.cfg.Lease
+	}
+	return c.renewal.Peers[i], r
 }
 
-func (c *Client) ask(ctx context.Context, transport http.RoundTripper, s signer, r request) (length time.Duration, err error) {
-	asked := s.sealRequest(r)
-	var reply []byte
-	if c.cfg.Local.holds(s.url) {
-		if reply = c.cfg.Local.answer(asked); reply == nil {
-			return 0, ErrRefused
-		}
-	} else if reply, err = c.post(ctx, transport, s.url, asked); err != nil {
-		return 0, err
+func (c *Client) notePath(i int, term int64, err error) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	p := &c.paths[i]
+	if err == nil || p.term != term {
+		*p = path{term: term}
 	}
-	length, ok := s.openReply(asked, reply)
-	if !ok {
-		return 0, errors.New("the reply is not signed by that witness")
-	}
-	return length, nil
-}
-
-func (c *Client) post(ctx context.Context, transport http.RoundTripper, witness string, asked []byte) ([]byte, error) {
-	ctx, cancel := context.WithTimeout(ctx, c.cfg.Lease/2)
-	defer cancel()
-	req, err := http.NewRequestWithContext(ctx, http.MethodPost, witness+Path, bytes.NewReader(asked))
 	if err != nil {
-		return nil, err
+		p.failures, p.err = p.failures+1, err
 	}
-	req.Header.Set("Content-Type", "application/octet-stream")
-	req.Header.Set("Accept-Encoding", "identity")
-	req.Header.Set("User-Agent", "lockstep-fanout ("+url.QueryEscape(c.cfg.ID)+")")
-	resp, err := transport.RoundTrip(req) // which follows no redirect
-	if err != nil {
-		return nil, err
-	}
-	defer resp.Body.Close()
-	switch resp.StatusCode {
-	case http.StatusOK:
-		return io.ReadAll(io.LimitReader(resp.Body, replySize+1))
-	case http.StatusForbidden:
-		return nil, ErrRefused
-	}
-	return nil, fmt.Errorf("%s answers with status %d", Path, resp.StatusCode)
 }
 
-func (c *Client) note(i int, vouchEnds time.Time, err error) {
+func (c *Client) noteVouch(i int, asked time.Time, length time.Duration, err error) {
+	if err == nil && length <= 0 || errors.Is(err, errNoWitness) {
+		err = ErrRefused
+	}
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	c.answers[i] = Answer{Vouched: err == nil, Err: err}
 	if err == nil {
-		c.vouched[i] = wait.Latest(c.vouched[i], vouchEnds)
+		c.vouched[i] = wait.Latest(c.vouched[i], asked.Add(Usable(length)))
 		c.cfg.Carry(serveUntil(time.Now(), c.vouched, c.renewal.GraceEnds))
 	}
 }
@@ -210,6 +207,9 @@ type Standing struct {
 	// Peers are nil without a grace.
 	Peers   []Peer
 	Answers []Answer
+	// Faults say why a witness that holds a lease cannot be reached. One failure may be that of a
+	// witness that is just starting, so a fault takes two.
+	Faults []error
 }
 
 // Standing returns the client's state now.
@@ -217,7 +217,13 @@ func (c *Client) Standing() Standing {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	now := time.Now()
-	return Standing{c.onVouches(now), max(wait.Left(now, c.renewal.GraceEnds), 0), c.renewal.Peers, slices.Clone(c.answers)}
+	faults := make([]error, len(c.paths))
+	for i, peer := range c.renewal.Peers {
+		if p := c.paths[i]; peer.Held && p.term == peer.Term && p.failures > 1 {
+			faults[i] = p.err
+		}
+	}
+	return Standing{c.onVouches(now), max(wait.Left(now, c.renewal.GraceEnds), 0), c.renewal.Peers, slices.Clone(c.answers), faults}
 }
 
 func (c *Client) logChange() {

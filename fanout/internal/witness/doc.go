@@ -10,6 +10,7 @@
 //     only for later expiries.
 //   - A grace is the longest that a replica may serve, or vouch, after its last renewal.
 //   - A term is one process's tenure of a witness's URL.
+//   - A notice is a change that is in force from memory, until Postgres has it.
 //
 // # A replica's states
 //
@@ -19,4 +20,5 @@
 //
 // Every replica has a [Client], which asks. A listed replica also has a [Server] that
 // vouches. rules.go has their decisions, and model/witness.pml has the same for Spin.
+// announce.go and model/notice.pml have the rules for notices.
 package witness

@@ -2,8 +2,6 @@ package witness
 
 import (
 	"bytes"
-	"crypto/sha256"
-	"slices"
 	"testing"
 	"time"
 
@@ -15,28 +13,26 @@ import (
 // open only as they were signed, its URL, and the snapshots in cursors.
 func FuzzMessages(f *testing.F) {
 	witness, other := signer{"http://a", []byte("key")}, signer{"http://b", []byte("key")}
-	asked := witness.sealRequest(request{Expiry{"00000000-0000-0000-0000-000000000001", 2}, time.Second, 3, 4})
-	vouch := witness.sealReply(asked, time.Second)
+	asked := seal(witness, nil, request{Client: 3, Serial: 4, Expiry: Expiry{"00000000-0000-0000-0000-000000000001", 2}, Length: time.Second})
+	vouch := seal(witness, asked, reply{Length: time.Second, Notices: [][]byte{[]byte("notice")}})
 	f.Add(asked, "HTTP://Host:80/", "3:9:3,5")
 	f.Add(vouch, "https://[::1]:443/a%2f/", "3:3:")
 	f.Fuzz(func(t *testing.T, message []byte, url, snapshot string) {
-		if _, ok := witness.openRequest(message); ok != bytes.Equal(message, asked) {
+		if _, ok := open[request](witness, nil, message); ok != bytes.Equal(message, asked) {
 			t.Errorf("the request %x opens: %t", message, ok)
 		}
-		if _, ok := witness.openReply(asked, message); ok != bytes.Equal(message, vouch) {
+		if _, ok := open[reply](witness, asked, message); ok != bytes.Equal(message, vouch) {
 			t.Errorf("the reply %x opens: %t", message, ok)
 		}
-		if body := slices.Clone(message[:min(len(message), requestSize-sha256.Size)]); len(body) == requestSize-sha256.Size {
-			signed := append(body, witness.sign("request", body)...)
-			if p, ok := witness.openRequest(signed); !ok || !bytes.Equal(witness.sealRequest(p), signed) {
-				t.Errorf("%x was read as %+v", signed, p)
-			}
-			if _, ok := other.openRequest(signed); ok {
-				t.Errorf("%x opens at another witness", signed)
-			}
-			if _, ok := witness.openReply(signed, vouch); ok != bytes.Equal(signed, asked) {
-				t.Errorf("a vouch for another request answers %x", signed)
-			}
+		lodging := seal(witness, nil, request{Lodge: message})
+		if r, ok := open[request](witness, nil, lodging); !ok || !bytes.Equal(r.Lodge, message) {
+			t.Errorf("%x was read as %+v", lodging, r)
+		}
+		if _, ok := open[request](other, nil, lodging); ok {
+			t.Errorf("%x opens at another witness", lodging)
+		}
+		if _, ok := open[reply](witness, lodging, vouch); ok {
+			t.Errorf("a vouch for another request answers %x", lodging)
 		}
 
 		if canonical := witnesslist.Canonical(url); witnesslist.Canonical(canonical) != canonical {

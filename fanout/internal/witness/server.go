@@ -12,11 +12,12 @@ import (
 // Path is where a witness is asked, by POST, below its URL.
 const Path = "/v1/vouch"
 
-// A Server answers requests for a vouch. It refuses all of them unless its replica
+// A Server answers requests for vouches and notices. It refuses all of them unless its replica
 // holds a listed URL. It is safe for concurrent use.
 type Server struct {
 	url   string // empty if the replica is not listed
 	place int    // of the URL in the list
+	board *Board
 
 	mu sync.Mutex
 	voucher
@@ -27,8 +28,8 @@ type Server struct {
 }
 
 // NewServer returns the server of the replica whose canonical URL is own.
-func NewServer(urls []string, own string) *Server {
-	s := &Server{place: slices.Index(urls, own), answered: map[int64]request{}}
+func NewServer(urls []string, own string, board *Board) *Server {
+	s := &Server{place: slices.Index(urls, own), board: board, answered: map[int64]request{}}
 	if s.place >= 0 {
 		s.url = own
 	}
@@ -38,46 +39,59 @@ func NewServer(urls []string, own string) *Server {
 // URL is empty if the replica is not listed.
 func (s *Server) URL() string { return s.url }
 
-// ServeHTTP makes no query, and every refusal is the same empty 403.
+// ServeHTTP makes no query. Whatever it does not answer gets the same empty 403.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	if r.Method == http.MethodPost && r.ContentLength == requestSize {
-		_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Second)) // where the server allows it
-		asked := make([]byte, requestSize)
-		if _, err := io.ReadFull(r.Body, asked); err == nil {
-			if reply := s.answer(asked); reply != nil {
-				w.Header().Set("Content-Type", "application/octet-stream")
-				_, _ = w.Write(reply)
-				return
-			}
-		}
-	}
-	if r.ContentLength != requestSize {
+	if r.Method != http.MethodPost || r.ContentLength < 0 || r.ContentLength > maxRequestBytes {
 		w.Header().Set("Connection", "close") // or the server would read the body
+		w.WriteHeader(http.StatusForbidden)
+		return
+	}
+	_ = http.NewResponseController(w).SetReadDeadline(time.Now().Add(time.Second)) // where the server allows it
+	if asked, err := io.ReadAll(io.LimitReader(r.Body, maxRequestBytes)); err == nil {
+		if answer := s.answer(asked); answer != nil {
+			w.Header().Set("Content-Type", "application/octet-stream")
+			_, _ = w.Write(answer)
+			return
+		}
 	}
 	w.WriteHeader(http.StatusForbidden)
 }
 
-// answer returns the signed vouch, or nil.
+// answer returns the signed reply, or nil. It looks at the board after it has vouched, so a
+// vouch that is given after a notice was lodged carries that notice.
 func (s *Server) answer(asked []byte) []byte {
 	s.mu.Lock()
 	signer := signer{s.url, s.key}
 	s.mu.Unlock()
-	r, ok := signer.openRequest(asked)
+	r, ok := open[request](signer, nil, asked)
 	if !ok {
 		return nil
 	}
+	length, ok := s.consider(r)
+	if !ok {
+		return nil
+	}
+	out := s.board.exchange(r)
+	if out.Length = length; length == 0 && !s.holds(s.url) {
+		return nil
+	}
+	return seal(signer, asked, out)
+}
 
+// consider returns the length of the vouch, or false for a request that has been replayed.
+func (s *Server) consider(r request) (length time.Duration, fresh bool) {
+	if r.Length <= 0 {
+		return 0, true
+	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if r.serial <= s.answered[r.client].serial {
-		return nil
+	if r.Serial <= s.answered[r.Client].Serial {
+		return 0, false
 	}
-	length := s.vouch(time.Now(), r.expiry, r.length)
-	if length <= 0 {
-		return nil
+	if length = s.vouch(time.Now(), r.Expiry, r.Length); length > 0 {
+		s.answered[r.Client] = request{Serial: r.Serial, Expiry: r.Expiry}
 	}
-	s.answered[r.client] = r
-	return signer.sealReply(asked, length)
+	return length, true
 }
 
 // A Report is what a witness's heartbeat tells the roster. Zero stands for none.
@@ -116,7 +130,7 @@ func (s *Server) Hear(r *Renewal) {
 	}
 	s.quietEnds = now.Add(r.Peers[s.place].Quiet)
 	s.hear(r)
-	maps.DeleteFunc(s.answered, func(_ int64, old request) bool { return old.expiry.Epoch != s.epoch || old.expiry.At <= s.floor })
+	maps.DeleteFunc(s.answered, func(_ int64, old request) bool { return old.Expiry.Epoch != s.epoch || old.Expiry.At <= s.floor })
 }
 
 // Close stops the vouching, until the next Hear.

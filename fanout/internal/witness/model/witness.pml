@@ -11,6 +11,9 @@
  * clock may step either way at any moment: each reading of it is any number from 1 to
  * TIMES. An expiry or a floor of 0 stands for none.
  *
+ * The reader or the first witness may be killed, and a successor that can prove that then
+ * retires it.
+ *
  * Only a reader that has not applied the revocation can be stale, so this one never
  * does, and so never acknowledges.
  *
@@ -18,7 +21,7 @@
  * the revocation or the takeover. */
 
 #ifndef OMIT
-#define OMIT 0 /* 1 to 15 leave out a rule, in the order of integration/coherence/flaws_test.go */
+#define OMIT 0 /* 1 to 17 leave out a rule, in the order of integration/coherence/flaws_test.go */
 #endif
 #define UNLESS_OMITTED(n, rule) (OMIT == n || (rule))
 #define MAX(a, b) ((a) > (b) -> (a) : (b))
@@ -200,7 +203,12 @@ end:
         w.pending != 0 && w.epoch == db.epoch && UNLESS_OMITTED(1, w.unsafeLeft == 0) ->
         db.floor = MAX(db.floor, (OMIT == 2 -> TIMES : w.pending)); w.pending = 0; w.unsafeLeft = 0 }
     :: d_step { VOUCHES(w) && (!TO_BE_REPLACED || replacedGraceLeft > 0) -> r.vouchLeft = LEASE; w.vouchesLeft = LEASE; forget() }
-    :: d_step { start() }
+    :: d_step { start() } /* also after a kill, when the successor has a proof and so sets no quiet */
+#if OMIT == 16 /* A copy of the reader's folder passes for a proof. */
+    :: d_step { s.reader.expiry != 0 && db.epoch == s.epoch -> SET(s.reader, 0, 0, 0) }
+#else /* retirePredecessors. What is left is a new reader. */
+    :: d_step { r.epoch = 0; SET(r, 0, 0, 0); r.vouchLeft = 0; endRenewal(); SET(s.reader, 0, 0, 0); SET(db.reader, 0, 0, 0); forget() }
+#endif
 #if WITNESSES == 3
     AT_ANY_TIME(PUBLISH, 0)
     AT_ANY_TIME(PUBLISH, 1)
@@ -211,7 +219,7 @@ end:
     :: d_step { /* lockstep.take_url */
         !takenOver && w.epoch != 0 -> takenOver = true; replaced.epoch = w.epoch; replaced.floor = w.floor;
         vouching = (OMIT == 12 && db.holderEnrolled -> db.holderGraceLeft : MAX(db.holderGraceLeft, db.hold.graceLeft));
-        db.quietLeft = (vouching > 0 -> vouching + LEASE : 0);
+        db.quietLeft = (vouching > 0 && OMIT != 17 -> vouching + LEASE : 0);
         db.holderEnrolled = false; db.holderGraceLeft = 0; vouching = 0; start() }
     :: d_step { takenOver && VOUCHES(replaced) && UNLESS_OMITTED(11, replacedGraceLeft > 0) -> r.vouchLeft = LEASE }
 #endif

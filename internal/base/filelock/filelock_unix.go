@@ -1,6 +1,6 @@
 //go:build unix
 
-package dev
+package filelock
 
 import (
 	"errors"
@@ -8,11 +8,11 @@ import (
 	"syscall"
 )
 
-// tryLock takes a lock that ends with the process, or returns errLocked.
-func tryLock(f *os.File) error {
+// Try takes a lock that ends with the process, or returns ErrLocked.
+func Try(f *os.File) error {
 	err := syscall.Flock(int(f.Fd()), syscall.LOCK_EX|syscall.LOCK_NB)
 	if errors.Is(err, syscall.EWOULDBLOCK) {
-		return errLocked
+		return ErrLocked
 	}
 	return err
 }
