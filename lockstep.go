@@ -36,8 +36,8 @@ import (
 // The fleet's settings, among them its OIDC issuers, witnesses and cache sizes, are
 // read as `lockstep serve` reads them: from File, and then from LOCKSTEP_* variables
 // and their _FILE forms. The fields here win over both. Settings that describe one
-// replica, such as its name, its addresses and its gateways, have no effect. Issuers that
-// `lockstep apply` has put in force win over those of the settings.
+// replica, such as its name, its addresses, its state folder and its gateways, have no effect.
+// Issuers that `lockstep apply` has put in force win over those of the settings.
 type Config struct {
 	// File is a replica's TOML file. Empty means $LOCKSTEP_CONFIG, or none.
 	File string

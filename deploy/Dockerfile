@@ -5,9 +5,14 @@
 ARG GO_IMAGE=golang:1.26
 ARG BASE_IMAGE=scratch
 
+FROM scratch AS empty
+WORKDIR /var/lib/lockstep
+
 FROM ${BASE_IMAGE} AS runtime
 ENV LOCKSTEP_LISTEN=0.0.0.0:8080 LOCKSTEP_LOG_FORMAT=json
 USER 65532:65532
+# For state_dir. A new named volume takes this folder's owner.
+COPY --chown=65532:65532 --from=empty /var/lib/lockstep /var/lib/lockstep
 EXPOSE 8080
 HEALTHCHECK --interval=5s --timeout=4s --start-period=30s CMD ["lockstep", "health"]
 ENTRYPOINT ["lockstep"]

@@ -21,6 +21,8 @@ x-settings: &settings
   # They call each other at these addresses to serve through an outage of Postgres.
   LOCKSTEP_AUTH_CACHE_FANOUT_WITNESSES: ${LOCKSTEP_WITNESSES-http://replica-1:8080,http://replica-2:8080,http://replica-3:8080}
   LOCKSTEP_AUTH_CACHE_FANOUT_GRACE_SECONDS: ${LOCKSTEP_GRACE_SECONDS:-300}
+  # A replica that restarts proves here that its predecessor is dead.
+  LOCKSTEP_STATE_DIR: /var/lib/lockstep
   # Long enough for HAProxy to see two failed checks.
   LOCKSTEP_SHUTDOWN_DELAY_SECONDS: "2"
   # The replicas publish no port, and HAProxy passes on no client's own X-Forwarded-For.
@@ -47,6 +49,7 @@ services:
       <<: *settings
       LOCKSTEP_REPLICA_ID: replica-1
       LOCKSTEP_ADVERTISE_URL: http://replica-1:8080
+    volumes: ["replica-1:/var/lib/lockstep"]
 
   replica-2:
     <<: *replica
@@ -54,6 +57,7 @@ services:
       <<: *settings
       LOCKSTEP_REPLICA_ID: replica-2
       LOCKSTEP_ADVERTISE_URL: http://replica-2:8080
+    volumes: ["replica-2:/var/lib/lockstep"]
 
   replica-3:
     <<: *replica
@@ -61,6 +65,7 @@ services:
       <<: *settings
       LOCKSTEP_REPLICA_ID: replica-3
       LOCKSTEP_ADVERTISE_URL: http://replica-3:8080
+    volumes: ["replica-3:/var/lib/lockstep"]
 
   haproxy:
     image: ${HAPROXY_IMAGE:-haproxy:lts-alpine}
@@ -72,3 +77,6 @@ services:
 
 volumes:
   postgres:
+  replica-1:
+  replica-2:
+  replica-3:

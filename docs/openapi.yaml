@@ -166,8 +166,8 @@ paths:
   /v1/vouch:
     post:
       tags: [Fleet]
-      summary: Ask a witness for a vouch; for replicas only
-      description: Requests and replies have a fixed size, and are signed with a key that replicas read from Postgres.
+      summary: Ask a witness for a vouch and its notices; for replicas only
+      description: Requests and replies are signed with a key that replicas read from Postgres.
       security: []
       requestBody:
         required: true
@@ -175,11 +175,11 @@ paths:
           application/octet-stream: {schema: {type: string, format: binary}}
       responses:
         '200':
-          description: The vouch
+          description: The signed reply
           content:
             application/octet-stream: {schema: {type: string, format: binary}}
         '403':
-          description: Any refusal, without a body
+          description: Any other request, without a body
   /metrics:
     get:
       tags: [Fleet]
@@ -291,6 +291,19 @@ paths:
           content:
             application/json: {schema: {$ref: '#/components/schemas/Losses'}}
         default: {$ref: '#/components/responses/Error'}
+  /management/cluster/declare-dead:
+    post:
+      tags: [Fleet]
+      summary: Stop waiting for the processes that hold up writes
+      description: >-
+        Takes the operator's word that every process without a lease is dead. It does nothing unless the cluster has hold_ups.
+      responses:
+        '200':
+          description: OK
+          content:
+            application/json:
+              schema: {type: object, additionalProperties: false, required: [replicas], properties: {replicas: {type: array, items: {type: string}}}}
+        default: {$ref: '#/components/responses/Error'}
   /management/lost-changes/accept:
     post:
       tags: [Fleet]
@@ -369,7 +382,11 @@ paths:
         '200':
           description: OK
           content:
-            application/json: {schema: {$ref: '#/components/schemas/KeyReport'}}
+            application/json:
+              schema:
+                oneOf:
+                  - {$ref: '#/components/schemas/KeyReport'}
+                  - {type: object, additionalProperties: false, required: [announced], properties: {announced: {$ref: '#/components/schemas/Announced'}}}
         default: {$ref: '#/components/responses/Error'}
   /management/accounts:
     post:
@@ -1182,6 +1199,10 @@ components:
         replicas: {type: array, items: {$ref: '#/components/schemas/Replica'}}
         self: {$ref: '#/components/schemas/ReplicaStatus'}
         rule_faults: {type: array, items: {type: string}, description: Where the replicas do not all decide by the same rules.}
+        hold_ups:
+          type: array
+          description: The processes without a lease for which writes must wait a whole grace.
+          items: {type: object, additionalProperties: false, properties: {replica: {type: string}, seconds_left: {type: integer}}}
         roster_error: {type: string, description: 'Why Postgres could not be read. Then replicas is empty, and only self tells anything.'}
     Replica:
       type: object
@@ -1198,6 +1219,8 @@ components:
         grace_left_ns: {type: integer, description: Left out for a replica without a grace.}
         silent: {type: boolean, description: 'Its lease has ended, and it may be serving on vouches.'}
         witness: {type: boolean}
+        unreachable_witnesses: {type: string, description: 'The witnesses that hold a lease and that its requests do not reach, with the causes.'}
+        notices: {type: integer, description: The revocations that it enforces from memory until they are stored and confirmed.}
         witness_problem: {$ref: '#/components/schemas/WitnessProblem'}
         lost_watches: {type: string, description: The watched tables whose writes may go unseen.}
         lost_changes: {type: integer, description: The lost transactions that nobody has accepted.}
@@ -1224,6 +1247,8 @@ components:
         epoch: {type: string}
         sync_error: {type: string}
         quorum: {$ref: '#/components/schemas/Quorum'}
+        unreachable_witnesses: {type: string}
+        notices: {type: integer}
         witness_problem: {$ref: '#/components/schemas/WitnessProblem'}
         lost_watches: {type: string, description: The watched tables whose writes may go unseen.}
         lost_changes: {type: integer, description: The lost transactions that nobody has accepted.}
@@ -1599,6 +1624,17 @@ components:
       properties:
         reason: {type: string}
         descendants: {type: boolean, description: Also end the access keys that were made with the tokens.}
+    Announced:
+      type: object
+      description: >-
+        The revocation could not be committed or confirmed, and is in force through the witnesses. Counts and lists
+        beside it are then empty, and an OIDC revocation has the id 0.
+      additionalProperties: false
+      required: [stored]
+      properties:
+        stored: {type: boolean, description: 'If false, the replicas store it when Postgres is back.'}
+        unrecognized: {type: boolean, description: The replica has no such credential in memory.}
+        unreached_replicas: {type: array, items: {type: string}, description: They accept the credential only if they still reach Postgres.}
     Revoked:
       type: object
       additionalProperties: false
@@ -1606,6 +1642,7 @@ components:
       properties:
         revoked_tokens: {type: integer}
         keys_left: {$ref: '#/components/schemas/Keys'}
+        announced: {$ref: '#/components/schemas/Announced'}
     OIDCRevocation:
       type: object
       additionalProperties: false
@@ -1623,6 +1660,7 @@ components:
         revoked_by: {type: string}
         reason: {type: string}
         ended_sessions: {type: integer, description: Only in the answer to a revocation.}
+        announced: {$ref: '#/components/schemas/Announced'}
     Introspection:
       type: object
       additionalProperties: false

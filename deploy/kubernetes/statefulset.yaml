@@ -53,6 +53,7 @@ spec:
             - name: LOCKSTEP_REPLICA_ID
               valueFrom: {fieldRef: {fieldPath: metadata.name}}
             - {name: LOCKSTEP_ADVERTISE_URL, value: "http://$(LOCKSTEP_REPLICA_ID).lockstep-pods:8080"}
+            - {name: LOCKSTEP_STATE_DIR, value: /var/lib/lockstep}
           startupProbe:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 2
@@ -77,7 +78,11 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/lockstep, readOnly: true}
             - {name: secrets, mountPath: /run/secrets/lockstep, readOnly: true}
+            - {name: state, mountPath: /var/lib/lockstep}
       volumes:
+        # It outlives a container that is killed. A pod that is deleted stops cleanly.
+        - name: state
+          emptyDir: {sizeLimit: 1Mi}
         - name: config
           configMap: {name: lockstep}
         - name: secrets

@@ -12,9 +12,12 @@ import (
 	"github.com/aws/aws-sdk-go-v2/service/iam"
 
 	"github.com/lockstep-cache/lockstep/fanout"
+	"github.com/lockstep-cache/lockstep/internal/cli/probe"
 	"github.com/lockstep-cache/lockstep/internal/server/config"
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
+	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
+	"github.com/lockstep-cache/lockstep/internal/testkit/program"
 )
 
 func TestAWriteNamesTheReplicaThatItWaitsFor(t *testing.T) {
@@ -53,8 +56,8 @@ func TestAWriteNamesTheReplicaThatItWaitsFor(t *testing.T) {
 		fleettest.Send(t, writer.Operator, http.StatusServiceUnavailable, "DELETE /management/accounts/999999999999", "", "may be unconfirmed"+waiting)
 	})
 	calls.Wait()
-	stdout, notes := f.Shell().Run(t, []string{"status"}, "", 0, "replica-1 is silent, and may be serving on vouches")
-	must.Contain(t, stdout+notes, " silent ", "absent: no replica", "No majority of the witnesses is ready")
+	stdout, notes := f.Shell().Run(t, []string{"status"}, "", 1, "replica-1 is silent, and may be serving on vouches")
+	must.Contain(t, stdout+notes, " silent ", "absent: no replica", "No majority of the witnesses is ready", "lockstep declare-dead --yes")
 	must.Eventually(t, "all four have given up once", func() bool {
 		return regexp.MustCompile(`_count\{outcome="unconfirmed"\} ([4-9]|\d\d)`).MatchString(fleettest.Send(t, writer.Operator, http.StatusOK, "GET /metrics", ""))
 	})
@@ -74,12 +77,17 @@ func TestWitnessesOverTLSWithAPrivateCA(t *testing.T) {
 		},
 	})
 	wary := f.Replicas[3]
+	for _, r := range f.Replicas {
+		r.Operator.HTTP = trusting
+	}
+	pgtest.Until(t, f.Pool, `health ~ 'unreachable_witnesses' FROM lockstep.roster WHERE id = 'replica-3'`)
+	report, err := probe.Run(t.Context(), f.Replicas[0].Operator)
+	must.OK(t, err)
+	must.Contain(t, fmt.Sprint(report.Faults), "replica-3 cannot reach witnesses", "certificate", "witness_ca_file")
+	f.Expect(t, http.StatusOK, f.Admin(), action, order) // The probe's account has dropped some entries.
 	wary.Link.Cut()
 	f.Replicas = f.Replicas[:3]
 	f.Outage(t)
-	for _, r := range append(f.Replicas, wary) {
-		r.Operator.HTTP = trusting
-	}
 	f.Expect(t, http.StatusOK, f.Admin(), action, order)
 
 	must.Eventually(t, "the replica without the CA has lost its lease", func() bool { return !wary.Leased() })
@@ -87,6 +95,23 @@ func TestWitnessesOverTLSWithAPrivateCA(t *testing.T) {
 	seen := wary.Runner().Node.Status().Quorum.Witnesses[0]
 	must.Equal(t, "its view of a witness", seen.State, fanout.WitnessUnreachable)
 	must.Contain(t, seen.Cause, "certificate")
+}
+
+func TestStatusAndProbeFailForAPathThatDoesNotWork(t *testing.T) {
+	t.Parallel()
+	nowhere := "http://" + program.FreeAddress(t)
+	f := fleettest.Start(t, fleettest.Options{Replicas: -1, Witnesses: 3, TOML: brief, Configure: func(i int, cfg *config.Config) {
+		if cfg.Auth.Cache.Fanout.Witnesses[2] = nowhere; i == 2 {
+			cfg.AdvertiseURL = nowhere
+		}
+	}})
+	for range 3 {
+		f.Add(t)
+	}
+	must.Eventually(t, "the path has been tried", func() bool { return f.Replicas[0].Runner().Node.Status().UnreachableWitnesses != "" })
+	for _, command := range []string{"status", "probe"} {
+		f.Shell().Expect(t, command, "", 1, "replica-0 cannot reach witnesses that it needs in an outage: "+nowhere)
+	}
 }
 
 func TestStatusWithoutWitnessesInForce(t *testing.T) {

@@ -29,7 +29,32 @@ type Credential struct {
 	TokenSHA256         string
 	IssuedAt, ExpiresAt time.Time
 	Context             string // a JSON object of lists of strings
+	Origin              string // a SessionOrigin, as JSON
 }
+
+// MaxAncestors is how far up a chain of sessions is followed.
+const MaxAncestors = 32
+
+// SessionOrigin says which revocations would end a session.
+type SessionOrigin struct {
+	// Ancestors are the sessions that it was chained from, and then the key, or the token
+	// and its service account, that obtained the first of them.
+	Ancestors []string
+	Web       *WebOrigin
+}
+
+// originOf is the SessionOrigin of the session s. One that is older than the lineage knows only its parent.
+var originOf = fmt.Sprintf(`json_build_object(
+	'Ancestors', ARRAY(
+		WITH RECURSIVE up (id, depth) AS (
+			SELECT coalesce(s.parent_id, (SELECT parent_id FROM lockstep_iam.lineage WHERE id = s.access_key_id)), 1
+			UNION ALL
+			SELECT (SELECT parent_id FROM lockstep_iam.lineage WHERE id = up.id AND expires_at IS NOT NULL), depth + 1
+			FROM up WHERE id IS NOT NULL AND depth < %d)
+		SELECT id FROM up WHERE id IS NOT NULL),
+	'Web', CASE WHEN s.web_issuer <> '' THEN json_build_object(
+		'Issuer', s.web_issuer, 'Subject', s.web_subject, 'SessionID', s.web_session_id, 'ClientID', s.web_client_id,
+		'IssuedAt', to_char(greatest(s.web_issued_at, 'epoch') AT TIME ZONE 'UTC', 'YYYY-MM-DD"T"HH24:MI:SS.US"Z"')) END)::text`, MaxAncestors)
 
 // Credentials finds access keys of either kind, and opens their secrets.
 func (q Queries) Credentials(ctx context.Context, accessKeyIDs []string, found func(Credential)) error {
@@ -38,16 +63,16 @@ func (q Queries) Credentials(ctx context.Context, accessKeyIDs []string, found f
 		sealed, token []byte
 	)
 	rows, _ := q.db.Query(ctx, `
-		SELECT s.access_key_id, `+refColumns+`, true, s.secret, s.name, s.token_sha256, s.issued_at, s.expires_at, s.context::text
+		SELECT s.access_key_id, `+refColumns+`, true, s.secret, s.name, s.token_sha256, s.issued_at, s.expires_at, s.context::text, `+originOf+`
 		FROM lockstep_iam.sessions s JOIN lockstep_iam.identities i ON i.id = s.owner_id AND i.kind <> 'group'
 		WHERE s.access_key_id = `+wanted+`
 		UNION ALL
-		SELECT k.id, `+refColumns+`, k.active, k.secret, '', NULL, k.created_at, k.created_at, ''
+		SELECT k.id, `+refColumns+`, k.active, k.secret, '', NULL, k.created_at, k.created_at, '', ''
 		FROM lockstep_iam.access_keys k, LATERAL (SELECT * FROM lockstep_iam.identities WHERE id = k.user_id OFFSET 0) i
 		WHERE k.id = `+wanted+` AND i.kind = 'user'`, accessKeyIDs)
 	_, err := pgx.ForEachRow(rows, []any{
 		&c.AccessKeyID, &c.Owner.ID, &c.Owner.AccountID, (*string)(&c.Owner.Kind), &c.Owner.Name, &c.Owner.Path,
-		&c.Active, &sealed, &c.SessionName, &token, &c.IssuedAt, &c.ExpiresAt, &c.Context,
+		&c.Active, &sealed, &c.SessionName, &token, &c.IssuedAt, &c.ExpiresAt, &c.Context, &c.Origin,
 	}, func() error {
 		secret, err := q.keys.Open(sealed, secretBinding(c.AccessKeyID, c.Owner.ID))
 		if err != nil {

@@ -3,6 +3,7 @@ package catalog
 import (
 	"context"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
@@ -26,6 +27,14 @@ type Key struct {
 	CreatedAt  time.Time `json:"created_at,omitzero"`
 	ExpiresAt  time.Time `json:"expires_at,omitzero"`
 	LastUsedAt time.Time `json:"last_used_at,omitzero"`
+}
+
+// AccountID is that of the key's owner, or empty if the owner is unknown.
+func (k Key) AccountID() string {
+	if arn := strings.Split(k.Owner, ":"); len(arn) > 4 {
+		return arn[4]
+	}
+	return ""
 }
 
 // Activity sums up the audit entries that have a target, or an actor, in common.

@@ -55,6 +55,8 @@ type TokenStanding struct {
 	ScopePolicy string
 	// UserID is set for the scope user. UserName is empty once that user has gone.
 	UserID, UserAccountID, UserName, UserPath string
+	// ParentID is the token that it was refreshed from or issued by, and ExecutorID the service account that made its own.
+	ParentID, ExecutorID string
 }
 
 // TokenStandings finds tokens by their jti.
@@ -63,7 +65,8 @@ func (q Queries) TokenStandings(ctx context.Context, ids []string) ([]TokenStand
 		SELECT t.id, t.signing_key_id, t.expires_at,
 		       t.revoked_at IS NULL AND a.revoked_at IS NULL AND t.signing_key_id IN (SELECT id FROM lockstep_iam.signing_keys),
 		       a.id, a.account_id, a.name, a.metadata::text, a.scope, s.name IS NOT NULL, coalesce(s.policy, ''),
-		       coalesce(a.user_id, ''), coalesce(i.account_id, ''), coalesce(i.name, ''), coalesce(i.path, '')
+		       coalesce(a.user_id, ''), coalesce(i.account_id, ''), coalesce(i.name, ''), coalesce(i.path, ''),
+		       coalesce(t.parent_id, ''), coalesce(a.executor_id, '')
 		FROM lockstep_iam.service_tokens t JOIN lockstep_iam.service_accounts a ON a.id = t.service_account_id
 		LEFT JOIN lockstep_iam.token_scopes s ON s.name = a.added_scope
 		LEFT JOIN lockstep_iam.identities i ON i.id = a.user_id AND i.kind = 'user'

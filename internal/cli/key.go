@@ -12,6 +12,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
+	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
 const descendantsUsage = "also end the access keys that were made with it, and all that descends from those"
@@ -19,11 +20,15 @@ const descendantsUsage = "also end the access keys that were made with it, and a
 func (a *app) keyCommand() *cobra.Command {
 	var in admin.KeyRevocation
 	revoke := command("revoke ACCESS_KEY_ID", "Turn off an access key or a temporary credential, and the sessions that it obtained", 1, func(ctx context.Context, args []string) error {
-		r, err := call[admin.KeyReport](ctx, a, http.MethodPost, route("/management/access-keys/%s/revoke", args[0]), in)
+		r, err := call[admin.KeyRevoked](ctx, a, http.MethodPost, route("/management/access-keys/%s/revoke", args[0]), in)
 		if err != nil {
 			return err
 		}
-		return show(a, r, func(t table) { t.revocation(r) })
+		return show(a, r, func(t table) {
+			if !t.announced(r.Announced, in.Descendants) {
+				t.revocation(*r.KeyReport)
+			}
+		})
 	})
 	revoke.Flags().BoolVar(&in.Descendants, "descendants", false, descendantsUsage)
 	return family("key", "Trace and revoke an access key, from its id alone",
@@ -54,6 +59,18 @@ func (t table) keyReport(r admin.KeyReport) {
 		t.row(fmt.Sprintf("These are the newest %d. For all: lockstep audit --credential %s --descendants", len(r.Changes.Data), r.Key.ID))
 	}
 	t.untraced(r)
+}
+
+// announced prints the outcome of a revocation that went through the witnesses, and reports whether it did.
+func (t table) announced(a *ops.Announced, descendants bool) bool {
+	if a == nil {
+		return false
+	}
+	t.row(a.String())
+	if descendants {
+		t.row("The access keys that were made with it end only once it is stored and confirmed. To end one now, revoke it by its id.")
+	}
+	return true
 }
 
 func (t table) revocation(r admin.KeyReport) {

@@ -34,6 +34,9 @@ func (a *app) revokeOIDCCommand() *cobra.Command {
 			return err
 		}
 		return show(a, out, func(t table) {
+			if t.announced(out.Announced, false) {
+				return
+			}
 			t.row(fmt.Sprintf("In force on every replica, for tokens issued until %s. Role sessions ended: %d.", timestamp(out.IssuedUntil), out.Sessions))
 		})
 	})

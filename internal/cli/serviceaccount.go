@@ -160,6 +160,9 @@ func (a *app) revokeCommand(use, short, path string) *cobra.Command {
 			return err
 		}
 		return show(a, out, func(t table) {
+			if t.announced(out.Announced, in.Descendants) {
+				return
+			}
 			t.row(fmt.Sprintf("In force on every replica. Tokens revoked: %d.", out.Tokens))
 			if out.KeysLeft.Total > 0 {
 				t.keys("Access keys that still work, and that --descendants would end", out.KeysLeft)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 	"strconv"
+	"strings"
 
 	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
@@ -16,7 +17,7 @@ import (
 
 const clusterPath = "/management/cluster"
 
-// status fails without the roster, while changes are lost or while rules differ, after showing what it knows.
+// status fails without the roster, for a fault, while changes are lost or while rules differ, after showing what it knows.
 func (a *app) status(ctx context.Context, _ []string) error {
 	cluster, err := get[admin.Cluster](ctx, a, clusterPath)
 	if apierr.Is(err, apierr.CodeUnavailable) {
@@ -51,11 +52,15 @@ func (a *app) status(ctx context.Context, _ []string) error {
 	if err == nil && cluster.RosterError != "" {
 		return fmt.Errorf("the other replicas cannot be listed: %s", cluster.RosterError)
 	}
-	if loss := cluster.Loss(); err == nil && loss != "" {
-		return fmt.Errorf("%s; see `lockstep lost list`, and then run `lockstep lost accept --yes`", loss)
+	faults := cluster.Faults()
+	if loss := cluster.Loss(); loss != "" {
+		faults = append(faults, loss+"; see `lockstep lost list`, and then run `lockstep lost accept --yes`")
 	}
-	if err == nil && len(cluster.RuleFaults) > 0 {
-		return errors.New("the replicas do not all decide by the same rules")
+	if len(cluster.RuleFaults) > 0 {
+		faults = append(faults, "the replicas do not all decide by the same rules")
+	}
+	if err == nil && faults != nil {
+		return errors.New(strings.Join(faults, "\n"))
 	}
 	return err
 }

@@ -70,7 +70,7 @@ func (s *Server) startTelemetry(ctx context.Context) (err error) {
 
 func (s *Server) joinFleet(ctx context.Context) error {
 	m, err := member.Join(ctx, s.store, s.cfg, member.Process{
-		ID: s.id, Address: cmp.Or(s.cfg.AdvertiseURL, s.URL()), Version: version.String(),
+		ID: s.id, Address: cmp.Or(s.cfg.AdvertiseURL, s.URL()), Version: version.String(), StateDir: s.cfg.StateDir,
 		Logger: s.log, Meters: s.telemetry.Meters, Tracers: s.telemetry.Tracers,
 	})
 	if err != nil {

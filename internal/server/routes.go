@@ -47,6 +47,7 @@ func (s *Server) routes(e *edge.Edge, op operations, forwardAuth http.Handler, p
 		api.JSON(e, "PUT /management/rules", ok, op.gateways.Apply),
 
 		api.JSON(e, "GET /management/cluster", ok, op.admin.Cluster),
+		api.JSON(e, "POST /management/cluster/declare-dead", ok, op.admin.DeclareDead),
 		api.JSON(e, "GET /management/auth-cache-metrics", ok, op.admin.CacheMetrics),
 		api.JSON(e, "POST /management/cache/confirm", ok, op.admin.Confirm),
 		api.JSON(e, "POST /management/cache/invalidate", ok, op.admin.Invalidate),

@@ -37,6 +37,8 @@ type Report struct {
 	// Revoke is how long the confirmed revocation took.
 	Revoke   time.Duration `json:"revoke_ns"`
 	Replicas []Result      `json:"replicas"`
+	// Faults are as in [admin.Cluster.Faults], such as a path to a witness that does not work.
+	Faults []string `json:"faults,omitempty"`
 }
 
 // Result is one replica's part of a Report.
@@ -108,7 +110,9 @@ func Run(ctx context.Context, c client.Client) (report Report, err error) {
 		return report, err
 	}
 	report.each(func(r *Result) { r.check(ctx, c, question) })
-	return report, nil
+	cluster, err = client.Get[admin.Cluster](ctx, c, "/management/cluster")
+	report.Faults = cluster.Faults()
+	return report, err
 }
 
 // each runs step on all the replicas at once, but for those that have dropped out.

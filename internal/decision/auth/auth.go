@@ -23,6 +23,8 @@ type Config struct {
 	Tokens  TokenVerifier
 	// CheckRules fails unless a snapshot has the routes and issuers that are in force.
 	CheckRules func(ctx context.Context, snapshot catalog.Queries) error
+	// Denylist is the one that Tokens has too.
+	Denylist *Denylist
 	// ExternalHost, if set, is tried as the signed host when the Host header does not fit.
 	ExternalHost string
 	// RefusalsPerMinute bounds LogRefusal's lines for each error code. Zero logs none.

@@ -122,6 +122,7 @@ func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 	if !ValidAccessKeyID(sig.AccessKeyID) {
 		return errUnknownKey
 	}
+	denials := a.Denylist.Now()
 	// The id is a slice of the request's header. As a cache key it would keep all of that alive.
 	cred, receipt, ok := a.credentials.Peek(ctx, sig.AccessKeyID)
 	if !ok {
@@ -131,7 +132,7 @@ func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 			return err
 		}
 	}
-	if cred == nil || !cred.takesToken(sig.SessionToken) {
+	if cred == nil || !cred.takesToken(sig.SessionToken) || denials.refuseKey(sig.AccessKeyID, cred.principal.session) {
 		return errUnknownKey
 	}
 

@@ -30,6 +30,7 @@ type session struct {
 	accessKeyID string
 	tokenSHA256 []byte
 	expiresAt   time.Time
+	origin      catalog.SessionOrigin
 }
 
 // takesToken reports whether token is the session token that goes with the key.
@@ -97,7 +98,10 @@ func newCredential(row catalog.Credential) (*credential, error) {
 		return nil, fmt.Errorf("the context of session %s: %w", row.AccessKeyID, err)
 	}
 	p := SessionPrincipal(row.Owner, row.SessionName)
-	p.session = &session{row.AccessKeyID, []byte(row.TokenSHA256), row.ExpiresAt}
+	p.session = &session{accessKeyID: row.AccessKeyID, tokenSHA256: []byte(row.TokenSHA256), expiresAt: row.ExpiresAt}
+	if err := json.Unmarshal([]byte(row.Origin), &p.session.origin); err != nil {
+		return nil, fmt.Errorf("the origin of session %s: %w", row.AccessKeyID, err)
+	}
 	p.Keys["aws:tokenissuetime"] = []string{formatTime(row.IssuedAt)}
 	for key, values := range given {
 		if key = strings.ToLower(key); p.lookup(key) == nil {

@@ -79,7 +79,7 @@ func (a *Authority) watchOpen() {
 		if list = a.open.appendTo(list[:0]); len(list) == 0 {
 			return
 		}
-		now, generation, leased := time.Now(), a.open.generation.Load(), a.Caches.Domain.Leased()
+		now, generation, leased := time.Now(), a.open.generation.Load()+a.Denylist.added.Load(), a.Caches.Domain.Leased()
 		for _, o := range list {
 			if !o.deciding.Load() && (!leased || !o.grounds.hold(now, generation)) {
 				o.deciding.Store(true)

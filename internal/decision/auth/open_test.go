@@ -59,7 +59,7 @@ func withStream(t *testing.T, test func(*testing.T, *stream)) {
 		must.OK(t, err)
 		defer standing.Close()
 		s := &stream{
-			authority: &Authority{Config: Config{Caches: &caches.Set{Domain: domain}}},
+			authority: &Authority{Config: Config{Caches: &caches.Set{Domain: domain}, Denylist: new(Denylist)}},
 			lease:     lease, standing: standing, expires: time.Now().Add(10 * time.Second),
 		}
 		s.Open = s.authority.KeepDeciding(s)

@@ -72,6 +72,8 @@ type Token struct {
 	// IssuedAt and Digests say which revocations would refuse an OIDC token.
 	IssuedAt time.Time
 	Digests  []catalog.OIDCDigest
+	// ParentID and ExecutorID are as in a service token's [catalog.TokenStanding].
+	ParentID, ExecutorID string
 }
 
 // String names the principal in logs, the audit trail and identity headers.
@@ -172,6 +174,9 @@ func (p *Principal) Size() int {
 	n := len(p.AccountID) + len(p.ID) + len(p.Name) + len(p.ARN) + len(p.Identity.Path)
 	if p.Keys != nil {
 		n += mapBytes
+	}
+	if p.session != nil {
+		n += keyBytes * len(p.session.origin.Ancestors)
 	}
 	for key, values := range p.Keys {
 		n += keyBytes + len(key)

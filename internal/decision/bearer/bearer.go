@@ -23,9 +23,10 @@ import (
 
 // Config is what a Verifier needs.
 type Config struct {
-	Catalog *catalog.Catalog
-	Caches  *caches.Set
-	Node    *fanout.Node
+	Catalog  *catalog.Catalog
+	Caches   *caches.Set
+	Node     *fanout.Node
+	Denylist *auth.Denylist
 	// RulesReceipt returns once Follow has been called with the issuers that are in force.
 	// The receipt is current while they stay so.
 	RulesReceipt func(context.Context) (cache.Receipt, error)
@@ -39,6 +40,7 @@ type Verifier struct {
 	catalog  *catalog.Catalog
 	policies *caches.Policies
 	log      *slog.Logger
+	denylist *auth.Denylist
 
 	memo     *jwt.Memo[signedToken]
 	keys     *cache.Cache[struct{}, keyring]
@@ -60,7 +62,7 @@ type Verifier struct {
 // Start declares the caches. No provider's token passes until Follow is called.
 func Start(cfg Config) (*Verifier, error) {
 	set := cfg.Caches
-	v := &Verifier{catalog: cfg.Catalog, policies: &set.Policies, log: set.Logger, memo: jwt.NewMemo[signedToken](cfg.RememberedTokens)}
+	v := &Verifier{catalog: cfg.Catalog, policies: &set.Policies, log: set.Logger, denylist: cfg.Denylist, memo: jwt.NewMemo[signedToken](cfg.RememberedTokens)}
 	v.settings = oidc.Config{RememberedTokens: cfg.RememberedTokens, Store: issuerStore{v}, Logger: v.log, MeterProvider: set.MeterProvider}
 	v.rulesReceipt = cfg.RulesReceipt
 	v.providers.Store(&providerSet{})

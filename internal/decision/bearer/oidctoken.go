@@ -92,6 +92,9 @@ func (v *Verifier) unrevoked(ctx context.Context, set *providerSet, raw string, 
 	if r := records[claims.Issuer]; r != nil && r.prunedUntil != nil && !claims.IssuedAt.After(*r.prunedUntil) {
 		return nil, ErrRevoked
 	}
+	if v.denylist.Now().RefuseToken(&token.principal) {
+		return nil, ErrRevoked
+	}
 	for i := range token.digests {
 		digest := &token.digests[i]
 		shard, receipt, err := v.revocations.Read(ctx, digest.Shard())

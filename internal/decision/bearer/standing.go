@@ -70,7 +70,7 @@ func newStanding(row catalog.TokenStanding, policies *caches.Policies) (*standin
 		// With %v, since a stored value that is bad is not the caller's fault.
 		return nil, fmt.Errorf("service account %s: %v", row.ServiceAccountID, err) //nolint:errorlint // See above.
 	}
-	p.Token = &auth.Token{Expires: row.ExpiresAt}
+	p.Token = &auth.Token{Expires: row.ExpiresAt, ParentID: row.ParentID, ExecutorID: row.ExecutorID}
 	st := &standing{principal: p, keyID: row.KeyID, expiresAt: row.ExpiresAt, digest: caches.Digest(row)}
 	st.introspects = row.AddedScope && strings.Contains(strings.ToLower(row.ScopePolicy), `"`+strings.ToLower(ActionIntrospectToken)+`"`)
 	st.bytes = int(unsafe.Sizeof(*st)+unsafe.Sizeof(*p)+unsafe.Sizeof(*p.Token)) + p.Size() + policyBytes + 2*len(row.TokenID) + len(row.KeyID)
@@ -103,6 +103,17 @@ func principal(row catalog.TokenStanding, scope catalog.TokenScope, policies *ca
 		p.Limit = meta.limit
 	}
 	return p, policyBytes, nil
+}
+
+// RecallServiceAccount returns the id of the service account that memory has under an id or a
+// name, or of the one that has a token with that jti. It is empty if there is none.
+func (v *Verifier) RecallServiceAccount(ref string) string {
+	for jti, st := range v.standing.All() {
+		if p := st.principal; ref == jti || ref == p.ID || strings.EqualFold(ref, p.Name) {
+			return p.ID
+		}
+	}
+	return ""
 }
 
 // NamesIntrospection reports whether p bears a service token whose scope spells out

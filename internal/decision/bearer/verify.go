@@ -35,6 +35,7 @@ func (v *Verifier) verifyOwn(ctx context.Context, raw string, proof *auth.Proof)
 	if !now.Before(token.expiresAt) {
 		return nil, errExpired
 	}
+	denials := v.denylist.Now()
 	st, receipt, err := v.standing.Read(ctx, token.id)
 	switch {
 	case errors.Is(err, cache.ErrNotFound):
@@ -45,6 +46,8 @@ func (v *Verifier) verifyOwn(ctx context.Context, raw string, proof *auth.Proof)
 		return nil, errUnknownKey
 	case !now.Before(st.expiresAt):
 		return nil, errExpired
+	case denials.RefuseToken(st.principal):
+		return nil, ErrRevoked
 	}
 	proof.Add(receipt)
 	return st.principal, nil

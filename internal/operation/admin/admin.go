@@ -29,6 +29,8 @@ func New(run *ops.Runner) *Service {
 type Cluster struct {
 	Replicas []fanout.Replica `json:"replicas"`
 	Self     fanout.Status    `json:"self"`
+	// HoldUps are the processes for which writes must wait a whole grace.
+	HoldUps []catalog.HoldUp `json:"hold_ups,omitempty"`
 	// RosterError says why Replicas is empty, if Postgres could not be read.
 	RosterError string `json:"roster_error,omitempty"`
 	// RuleFaults say where the replicas do not all decide by the same rules.
@@ -52,6 +54,10 @@ func (s *Service) Cluster(ctx context.Context, c *auth.Caller, _ ops.None) (Clus
 	if err == nil && self.Leased {
 		reports, err = s.run.Catalog.RulesReports(ctx)
 	}
+	var holdUps []catalog.HoldUp
+	if err == nil && self.Leased {
+		holdUps, err = s.run.Catalog.HoldUps(ctx)
+	}
 	if err == nil && self.Leased { // The node's own count is as old as its last heartbeat.
 		if lost, err := s.run.Catalog.CountLostTransactions(ctx); err == nil {
 			self.LostChanges, self.Lost = lost, self.Lost[:min(lost, len(self.Lost))]
@@ -60,7 +66,7 @@ func (s *Service) Cluster(ctx context.Context, c *auth.Caller, _ ops.None) (Clus
 	if err != nil {
 		return Cluster{Replicas: []fanout.Replica{}, Self: self, RosterError: cmp.Or(self.SyncError, err.Error())}, nil
 	}
-	return Cluster{Replicas: replicas, Self: self, RuleFaults: ruleset.Faults(reports)}, nil
+	return Cluster{Replicas: replicas, Self: self, HoldUps: holdUps, RuleFaults: ruleset.Faults(reports)}, nil
 }
 
 // CacheMetrics is one replica's counters.

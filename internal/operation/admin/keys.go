@@ -3,7 +3,6 @@ package admin
 import (
 	"context"
 	"strconv"
-	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
@@ -34,6 +33,12 @@ type KeyReport struct {
 	Changed catalog.Part[catalog.Activity] `json:"changed"`
 	// Untraced is the owners who have changes that may be theirs or not.
 	Untraced catalog.Part[catalog.Activity] `json:"untraced"`
+}
+
+// KeyRevoked has one of its two parts. There is no report without Postgres.
+type KeyRevoked struct {
+	*KeyReport
+	Announced *ops.Announced `json:"announced,omitempty"`
 }
 
 // The id is not quoted, since it may be the secret.
@@ -67,32 +72,36 @@ func (s *Service) ShowKey(ctx context.Context, c *auth.Caller, in KeyRef) (KeyRe
 }
 
 // RevokeKey turns a key off everywhere and then reports on it. It may be repeated.
-func (s *Service) RevokeKey(ctx context.Context, c *auth.Caller, in KeyRevocation) (KeyReport, error) {
+func (s *Service) RevokeKey(ctx context.Context, c *auth.Caller, in KeyRevocation) (out KeyRevoked, err error) {
+	if err := c.RequireOperator(); err != nil {
+		return out, err
+	}
+	if !auth.ValidAccessKeyID(in.ID) {
+		return out, errKeyID
+	}
 	var ended catalog.Part[catalog.Key]
 	rec := ops.Record{Action: "RevokeAccessKey", Target: in.ID}
-	err := s.run.Operate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
-		if !auth.ValidAccessKeyID(in.ID) {
-			return errKeyID
-		}
+	err = s.run.Operate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
 		key, err := tx.Key(ctx, in.ID)
 		if err != nil {
 			return err
 		}
-		if arn := strings.Split(key.Owner, ":"); len(arn) > 4 {
-			rec.AccountID = arn[4]
-		}
+		rec.AccountID = key.AccountID()
 		ended, err = tx.RevokeKey(ctx, in.ID, in.Descendants)
 		rec.Detail = map[string]string{"owner": key.Owner, "descendants": strconv.FormatBool(in.Descendants), "ended": strconv.Itoa(ended.Total)}
 		return err
 	})
-	if err != nil {
-		return KeyReport{Ended: ended}, err
+	if ops.Unavailable(err) {
+		out.Announced, err = s.run.Announce(ctx, c, rec, catalog.Notice{Key: in.ID, Descendants: in.Descendants}, s.run.Auth.HoldsKey(ctx, in.ID), err)
+	}
+	if err != nil || out.Announced != nil {
+		return out, err
 	}
 	report, err := s.ShowKey(ctx, c, in.KeyRef)
 	if report.Ended = ended; err != nil {
 		e := *apierr.From(err)
 		e.Message = "The revocation is in force on every replica, but its report failed: " + e.Message
-		return report, &e
+		return out, &e
 	}
-	return report, nil
+	return KeyRevoked{KeyReport: &report}, nil
 }

@@ -3,6 +3,7 @@ package admin
 import (
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/fanout"
@@ -40,6 +41,28 @@ func (c Cluster) Outage() string {
 	return fmt.Sprintf("%s cannot read Postgres, and no witnesses carry it: unless it renews its lease, every request gets 503 in %.1f s.", s.ID, s.LeaseLeft.Seconds())
 }
 
+// Faults keep the fleet from doing what it promises, now or in an outage. They fail status and probe.
+func (c Cluster) Faults() (all []string) {
+	var names []string
+	var longest int64
+	for _, h := range c.HoldUps {
+		names, longest = append(names, h.Replica), max(longest, h.SecondsLeft)
+	}
+	if names != nil {
+		all = append(all, fmt.Sprintf("Changes cannot be confirmed for up to %d s, because nothing proves that these processes without a lease have stopped: %s. "+
+			"If they are dead, run `lockstep declare-dead --yes`. With state_dir set, a replica that restarts proves that itself.", longest, strings.Join(names, ", ")))
+	}
+	for _, r := range c.Listed() {
+		if r.Self { // The roster is a heartbeat behind.
+			r.Health = c.Self.Health
+		}
+		if r.UnreachableWitnesses != "" && !r.Silent {
+			all = append(all, fmt.Sprintf("%s cannot reach witnesses that it needs in an outage: %s. Check the network, the list's URLs and witness_ca_file.", r.ID, r.UnreachableWitnesses))
+		}
+	}
+	return all
+}
+
 // Warnings are what an operator should act on. The command line and the console
 // show the same words.
 func (c Cluster) Warnings() []string {
@@ -48,6 +71,9 @@ func (c Cluster) Warnings() []string {
 		if r.Silent {
 			all = append(all, fmt.Sprintf("%s is silent, and may be serving on vouches. Writes wait for it until the witnesses refuse it, for at most %s.",
 				r.ID, Seconds(r.GraceLeft)))
+		}
+		if r.Notices > 0 && r.Self {
+			all = append(all, fmt.Sprintf("%s enforces revocations that are not yet stored and confirmed (%d). They are only in the replicas' memory, so keep those running.", r.ID, r.Notices))
 		}
 		if r.WitnessProblem != "" {
 			all = append(all, fmt.Sprintf("%s will not serve through an outage, because it has no list of witnesses that is in force: %s.", r.ID, r.WitnessProblem))

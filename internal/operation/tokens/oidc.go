@@ -33,6 +33,8 @@ type OIDCRevocation struct {
 type OIDCRevoked struct {
 	catalog.OIDCRevocation
 	Sessions int64 `json:"ended_sessions"`
+	// Announced is set if the revocation had to go through the witnesses. Its record then has no id yet.
+	Announced *ops.Announced `json:"announced,omitempty"`
 }
 
 func (in OIDCRevocation) key(issuer string) (key catalog.OIDCKey, _ error) {
@@ -67,6 +69,14 @@ func (s *Service) RevokeOIDC(ctx context.Context, c *auth.Caller, in OIDCRevocat
 		out, err = order.carryOut(ctx, tx, c, &rec)
 		return err
 	})
+	if ops.Unavailable(err) {
+		now := time.Now()
+		out = OIDCRevoked{OIDCRevocation: catalog.OIDCRevocation{
+			OIDCKey: key, IssuedUntil: order.until(now), Revocation: catalog.Revocation{RevokedAt: &now, RevokedBy: c.String(), Reason: in.Reason},
+		}}
+		rec.Target = key.Issuer + "#" + in.Subject
+		out.Announced, err = s.run.Announce(ctx, c, rec, catalog.Notice{OIDC: key, IssuedUntil: out.IssuedUntil, Reason: in.Reason}, true, err)
+	}
 	return out, err
 }
 

@@ -1,9 +1,11 @@
 package tokens
 
 import (
+	"cmp"
 	"context"
 	"strconv"
 
+	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
@@ -15,6 +17,8 @@ type Revoked struct {
 	Tokens int64 `json:"revoked_tokens"`
 	// KeysLeft are the access keys that were made with the tokens, and still work.
 	KeysLeft catalog.Part[catalog.Key] `json:"keys_left,omitzero"`
+	// Announced is set in place of the rest, if the revocation had to go through the witnesses.
+	Announced *ops.Announced `json:"announced,omitempty"`
 }
 
 // revoke has do record who and why, and notes the outcome in the audit row.
@@ -66,6 +70,23 @@ func (s *Service) Revoke(ctx context.Context, c *auth.Caller, in AccountRevocati
 		}
 		return out.followKeys(ctx, tx, a.ID, in.Descendants, &rec)
 	})
+	if ops.Unavailable(err) {
+		id := s.run.Bearer.RecallServiceAccount(in.IdentityID)
+		rec.Target = in.IdentityID
+		return s.announce(ctx, c, rec, catalog.Notice{ServiceAccount: cmp.Or(id, in.IdentityID), Descendants: in.Descendants, Reason: in.Reason}, id != "", err)
+	}
+	return out, err
+}
+
+// announce does not quote the target, since someone may have given a token in place of its id.
+func (s *Service) announce(ctx context.Context, c *auth.Caller, rec ops.Record, n catalog.Notice, recognized bool, cause error) (out Revoked, err error) {
+	if !validName(rec.Target) {
+		return out, apierr.Invalid("a name or an id is %s", nameRule)
+	}
+	if err := checkText("reason", n.Reason); err != nil {
+		return out, err
+	}
+	out.Announced, err = s.run.Announce(ctx, c, rec, n, recognized, cause)
 	return out, err
 }
 
@@ -82,7 +103,12 @@ func (s *Service) RevokeToken(ctx context.Context, c *auth.Caller, in TokenRevoc
 	if err := c.RequireOperator(); err != nil {
 		return Revoked{}, err
 	}
-	return s.revokeToken(ctx, c, in)
+	out, err := s.revokeToken(ctx, c, in)
+	if ops.Unavailable(err) {
+		n := catalog.Notice{Token: in.TokenID, TokenAccount: s.run.Bearer.RecallServiceAccount(in.TokenID), Descendants: in.Descendants, Reason: in.Reason}
+		return s.announce(ctx, c, ops.Record{Action: "RevokeToken", Target: in.TokenID}, n, n.TokenAccount != "", err)
+	}
+	return out, err
 }
 
 func (s *Service) revokeToken(ctx context.Context, c *auth.Caller, in TokenRevocation) (out Revoked, err error) {

@@ -29,6 +29,7 @@ type Config struct {
 
 	Listen         string         `toml:"listen"`
 	ReplicaID      string         `toml:"replica_id"`
+	StateDir       string         `toml:"state_dir"`
 	AdvertiseURL   string         `toml:"advertise_url"`
 	ExternalURL    string         `toml:"external_url"`
 	TrustedProxies origin.Proxies `toml:"trusted_proxies"`

@@ -32,6 +32,8 @@ type Process struct {
 	ID, Address, Version string
 	// Embedded is an embedding service's token rule. It is nil for a replica.
 	Embedded *auth.TokenRule
+	// StateDir is as in fanout.Config.
+	StateDir string
 
 	Logger  *slog.Logger
 	Meters  metric.MeterProvider
@@ -58,13 +60,15 @@ func Join(ctx context.Context, store *Store, cfg config.Config, p Process) (*Mem
 	if err != nil {
 		return nil, err
 	}
+	denylist := new(auth.Denylist)
 	node, err := fanout.Start(ctx, store.Pool, fanout.Config{
-		ID: p.ID, Address: p.Address, Version: p.Version, ListenURL: cfg.ListenDatabaseURL,
+		ID: p.ID, Address: p.Address, Version: p.Version, StateDir: p.StateDir, ListenURL: cfg.ListenDatabaseURL,
 		Lease: settings.Fanout.Lease.Duration(), Retention: settings.Retention(), Witnesses: witnesses,
-		Journal: newJournal(p.Logger), Logger: p.Logger, MeterProvider: p.Meters, TracerProvider: p.Tracers,
+		Journal: newJournal(p.Logger), Notices: notices{store.Catalog, denylist, p.Logger},
+		Logger: p.Logger, MeterProvider: p.Meters, TracerProvider: p.Tracers,
 	})
 	if err != nil {
-		return nil, fmt.Errorf("join the fleet (auth.cache.fanout): %w", err)
+		return nil, fmt.Errorf("join the fleet (auth.cache.fanout, state_dir): %w", err)
 	}
 	node.Domain().LimitMemory(int64(settings.MaxMemoryMB) << 20)
 	m := &Member{
@@ -72,7 +76,7 @@ func Join(ctx context.Context, store *Store, cfg config.Config, p Process) (*Mem
 		caches: &caches.Set{Domain: node.Domain(), Settings: settings.Settings(), Preload: settings.Preload, Logger: p.Logger, MeterProvider: p.Meters},
 	}
 	if err = m.declareKeys(ctx); err == nil {
-		err = m.startDecisions(cfg)
+		err = m.startDecisions(cfg, denylist)
 	}
 	if err == nil {
 		err = m.openRules(ctx, cfg.Rules(), p.Embedded)
@@ -84,9 +88,9 @@ func Join(ctx context.Context, store *Store, cfg config.Config, p Process) (*Mem
 	return m, nil
 }
 
-func (m *Member) startDecisions(cfg config.Config) (err error) {
+func (m *Member) startDecisions(cfg config.Config, denylist *auth.Denylist) (err error) {
 	tokens := bearer.Config{
-		Catalog: m.Catalog, Caches: m.caches, Node: m.Node,
+		Catalog: m.Catalog, Caches: m.caches, Node: m.Node, Denylist: denylist,
 		RememberedTokens: cmp.Or(m.caches.Settings.MaxEntries, rememberedTokens),
 		RulesReceipt:     func(ctx context.Context) (cache.Receipt, error) { return m.Rules.Receipt(ctx) },
 	}
@@ -100,8 +104,8 @@ func (m *Member) startDecisions(cfg config.Config) (err error) {
 	_, externalHost, _ := strings.Cut(strings.TrimSuffix(cfg.ExternalURL, "/"), "://")
 	m.Auth, err = auth.New(auth.Config{
 		Catalog: m.Catalog, Caches: m.caches, Hasher: password.NewHasher(), Tokens: m.Bearer, ExternalHost: externalHost,
-		RefusalsPerMinute: cfg.Log.RefusalsPerMinute,
-		CheckRules:        func(ctx context.Context, snapshot catalog.Queries) error { return m.Rules.CheckSnapshot(ctx, snapshot) },
+		RefusalsPerMinute: cfg.Log.RefusalsPerMinute, Denylist: denylist,
+		CheckRules: func(ctx context.Context, snapshot catalog.Queries) error { return m.Rules.CheckSnapshot(ctx, snapshot) },
 	})
 	return err
 }

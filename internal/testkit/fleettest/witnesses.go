@@ -22,11 +22,14 @@ func (f *Fleet) listWitnesses(cfg *config.Config) {
 	}
 }
 
-// awaitWitnesses waits until every replica has its grace, and every witness a floor.
+// awaitWitnesses waits until every replica has its grace, and every witness its peers and a floor.
 func (f *Fleet) awaitWitnesses(t testing.TB) {
 	t.Helper()
-	for _, r := range f.Replicas {
-		must.Eventually(t, r.ID()+" sees every witness ready", func() bool { return r.Runner().Node.Status().Quorum.Spare == len(f.witnesses)/2 })
+	for i, r := range f.Replicas {
+		must.Eventually(t, r.ID()+" sees every witness ready", func() bool {
+			q := r.Runner().Node.Status().Quorum
+			return q.Spare == len(f.witnesses)/2 || i >= len(f.witnesses) && q.GraceLeft > 0
+		})
 	}
 	pgtest.Until(t, f.Pool, `count(floor) = $1 FROM lockstep.roster`, len(f.witnesses))
 }

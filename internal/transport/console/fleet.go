@@ -53,6 +53,9 @@ func fleetPage(v *visit) (*ui.Page, error) {
 		p.Notices = append(p.Notices, ui.Notice{Tone: ui.Bad, Text: capital(loss) + ". Review the list under Lost changes."})
 		p.Actions = append(p.Actions, link("Lost changes", lostPath))
 	}
+	for _, fault := range cluster.Faults() {
+		p.Notices = append(p.Notices, ui.Notice{Tone: ui.Bad, Text: fault})
+	}
 	for _, warning := range cluster.Warnings() {
 		p.Notices = append(p.Notices, ui.Notice{Tone: ui.Warning, Text: warning})
 	}

@@ -47,7 +47,13 @@ func (v *visit) revocations(ref admin.KeyRef) []*ui.Form {
 	revoke := func(descendants bool) func(ui.Values) (ui.Outcome, error) {
 		return func(ui.Values) (ui.Outcome, error) {
 			r, err := v.Admin.RevokeKey(v.ctx, v.caller, admin.KeyRevocation{KeyRef: ref, Descendants: descendants})
-			return inForce("Ended %s.", plural(r.Ended.Total, "credential")), err
+			switch {
+			case err != nil:
+				return ui.Outcome{}, err
+			case r.Announced != nil:
+				return ui.Outcome{Notice: r.Announced.String()}, nil
+			}
+			return inForce("Ended %s.", plural(r.Ended.Total, "credential")), nil
 		}
 	}
 	return forms(

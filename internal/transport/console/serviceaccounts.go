@@ -138,6 +138,9 @@ func revocationForm(id, subject, warning string, revoke func(reason string) (tok
 		Fields: []*ui.Field{{Name: "reason", Label: "Reason", Optional: true, Hint: "For the audit trail."}},
 		Do: func(in ui.Values) (ui.Outcome, error) {
 			revoked, err := revoke(in["reason"])
+			if revoked.Announced != nil {
+				return ui.Outcome{Notice: revoked.Announced.String()}, err
+			}
 			return inForce("Revoked %s (%s).", subject, plural(int(revoked.Tokens), "token")), err
 		},
 	}
