@@ -5,7 +5,6 @@ package faults
 import (
 	"context"
 	"crypto/rand"
-	"encoding/json"
 	"fmt"
 	"net/http"
 
@@ -42,9 +41,7 @@ func (f *fleet) oidcToken() *subject {
 		name := rand.Text()
 		p := &probe{register: oidcPrefix + name, account: f.account, token: f.provider.Token(f.providerKey, jwttest.Claims{"sub": name}), revocable: true}
 		return p, func(ctx context.Context, via *process) error {
-			_, err := client.Call[json.RawMessage](ctx, via.client, http.MethodPost, "/management/oidc/revocations",
-				map[string]string{"issuer": f.provider.Issuer, "subject": name})
-			return err
+			return revokeBy(ctx, via, http.MethodPost, "/management/oidc/revocations", map[string]string{"issuer": f.provider.Issuer, "subject": name})
 		}, nil
 	})
 }

@@ -141,7 +141,7 @@ func (c *checker) check(r read) (v violation, ok bool) {
 			return v, true
 		case w.value == r.value && v.breach == phantomRead:
 			v.breach, v.missed = classify(r, oldest), oldest
-		case c.due(w, r.from.limit) < r.start:
+		case c.due(w, r.from.limit) < r.start && (w.outcome != announced || r.from != database):
 			floor, oldest = max(floor, w.start), w
 		}
 	}
@@ -152,7 +152,7 @@ func (c *checker) check(r read) (v violation, ok bool) {
 // before w. Any confirmation covers all that had committed when its call began.
 func (c *checker) due(w write, limit time.Duration) moment {
 	switch w.outcome {
-	case confirmed, issued:
+	case confirmed, issued, announced, fromNotice:
 		return w.end
 	case unknown, maybeReplay:
 		return never

@@ -11,6 +11,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -69,6 +70,8 @@ type fleet struct {
 	replicas         []*replica
 	outsider         *replica // the one that is not listed as a witness, or would not be
 	logs             string
+	// allOnVouches is set while no process can reach Postgres, and none will start before all notices are stored.
+	allOnVouches atomic.Bool
 
 	provider    *jwttest.Provider
 	providerKey jwttest.Key
@@ -118,7 +121,7 @@ func startFleet(t *testing.T, s setup) *fleet {
 		pgtest.Exec(t, f.admin, script)
 	}
 	for i := range replicaCount {
-		r := &replica{name: fmt.Sprint("replica-", i)}
+		r := &replica{name: fmt.Sprint("replica-", i), stateDir: t.TempDir()}
 		r.url = webtest.Serve(t, f.front(r))
 		f.connect(r)
 		f.replicas = append(f.replicas, r)

@@ -56,7 +56,9 @@ const (
 	confirmed   outcome = "confirmed"
 	unconfirmed outcome = "committed but unconfirmed"
 	unknown     outcome = "of unknown outcome"
-	issued      outcome = "issued" // Nobody can have cached its absence, so it needs no confirmation.
+	issued      outcome = "issued"    // Nobody can have cached its absence, so it needs no confirmation.
+	announced   outcome = "announced" // It is in force on every replica, and Postgres may lack it.
+	fromNotice  outcome = "stored from a notice"
 
 	// The checker derives these from the rewinds.
 	rewound     outcome = "by a rewind"

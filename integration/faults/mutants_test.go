@@ -104,6 +104,15 @@ var mutants = []mutant{{
 	name: "no trigger for the replica role", kind: linkCut, want: staleRead, long: true,
 	edits: []edit{{functions + "trigger.sql", "IF lockstep.flushed_instead(%5$L,", "IF current_setting('session_replication_role') = 'replica' OR lockstep.flushed_instead(%5$L,"}},
 }, {
+	name: "a copy of a folder proves death", witnesses: true, kind: witnessReplaced, want: staleRead, long: true,
+	edits: []edit{{"fanout/internal/statedir/statedir.go", "if d.Place.is(here) {", "if true {"}},
+}, {
+	name: "notices stay with the witnesses", witnesses: true, kind: revokedInOutage, want: staleRead, long: true,
+	edits: []edit{{"fanout/internal/witness/ask.go", "postAll(out.Notices)", "postAll(nil)"}},
+}, {
+	name: "notices are not stored", witnesses: true, kind: revokedInOutage, want: lostWrite, long: true,
+	edits: []edit{{"internal/catalog/notices.go", "len(ids) == 0", "len(ids) >= 0"}},
+}, {
 	name: "open streams left alone", kind: linkCut, want: staleRead, long: true,
 	edits: []edit{{"internal/decision/auth/open.go", "lookEvery    = 200 * time.Millisecond", "lookEvery = time.Hour"}},
 }}

@@ -45,6 +45,9 @@ func killReplica(t *trial) {
 
 func (t *trial) kill(r *replica) (restart func()) {
 	t.stop(r, syscall.SIGKILL)
+	if oneOf(t, true, false) { // Its successor has no proof.
+		r.stateDir = t.t.TempDir()
+	}
 	return func() { t.launch(r, launch{}) }
 }
 

@@ -32,6 +32,7 @@ import (
 // A replica is a place in the fleet, which one process after another fills.
 type replica struct {
 	name           string
+	stateDir       string          // of its next process
 	link, listener *faultlink.Link // to Postgres: one for notifications, and link for all else
 	process        atomic.Pointer[process]
 	// former is a process that has been replaced, for as long as it lives.
@@ -96,7 +97,7 @@ func (f *fleet) launch(r *replica, l launch) {
 	config := gatewayConfig + f.proxyConfig(p.proxyAddress) + f.oidcConfig()
 	binary := f.binary.With(
 		"LOCKSTEP_CONFIG="+must.Write(f.t, filepath.Join(f.t.TempDir(), "lockstep.toml"), config),
-		"LOCKSTEP_REPLICA_ID="+r.name,
+		"LOCKSTEP_REPLICA_ID="+r.name, "LOCKSTEP_STATE_DIR="+r.stateDir,
 		// With more, reconnecting after a fault can swamp a Postgres that is short of CPU.
 		"LOCKSTEP_DATABASE_URL="+cmp.Or(l.url, r.link.URL())+"&pool_max_conns=4",
 		"LOCKSTEP_LISTEN_DATABASE_URL="+cmp.Or(l.url, r.listener.URL()),

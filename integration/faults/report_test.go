@@ -62,7 +62,7 @@ func totalsTable(results []result) *table {
 	row("Of those, hits, at least", func(r result) int { return r.hits })
 	row("Of those, on open streams", func(r result) int { return r.streamReads })
 	row("Checked reads of Postgres", func(r result) int { return len(r.reads) - r.replicaReads() })
-	for _, o := range []outcome{confirmed, unconfirmed, unknown} {
+	for _, o := range []outcome{confirmed, unconfirmed, unknown, announced} {
 		row("Writes "+string(o), func(r result) int { return count(r.writes, func(w write) bool { return w.outcome == o }) })
 		if o == confirmed {
 			row("Of those, by `CALL lockstep.confirm()`", func(r result) int {

@@ -103,6 +103,9 @@ func (f *fleet) revolving(issue issuer) *subject {
 // What a setter returns once it has committed by SQL.
 var errByHand, errConfirmedByHand = errors.New("committed by hand"), errors.New("confirmed by hand")
 
+// errAnnounced is what a revoker returns if it had to go through the witnesses.
+var errAnnounced = errors.New("announced")
+
 // confirmedByHand follows a statement that has ended with err by a confirmation in SQL.
 func (f *fleet) confirmedByHand(ctx context.Context, err error) error {
 	if err != nil {
@@ -130,6 +133,11 @@ func (f *fleet) wrote(start moment, register string, v value, via string, err er
 	switch {
 	case errors.Is(err, errConfirmedByHand):
 		w.outcome, w.via, err = confirmed, typed, nil
+	case errors.Is(err, errAnnounced):
+		// Amid other faults, a process may start or come back before the revocation is stored.
+		if err = nil; f.allOnVouches.Load() {
+			w.outcome = announced
+		}
 	case err == nil:
 		w.outcome = confirmed
 	case v == refused && apierr.Is(err, apierr.CodeNoSuchEntity): // "already gone" is confirmed too

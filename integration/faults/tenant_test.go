@@ -239,6 +239,13 @@ func (t *tenant) key() *subject {
 }
 
 func remove(ctx context.Context, via *process, path string) error {
-	_, err := client.Call[json.RawMessage](ctx, via.client, http.MethodDelete, path, ops.None{})
+	return revokeBy(ctx, via, http.MethodDelete, path, ops.None{})
+}
+
+func revokeBy[In any](ctx context.Context, via *process, method, path string, in In) error {
+	out, err := client.Call[struct{ Announced *ops.Announced }](ctx, via.client, method, path, in)
+	if out.Announced != nil {
+		return errAnnounced
+	}
 	return err
 }

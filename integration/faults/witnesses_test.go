@@ -5,14 +5,18 @@ package faults
 import (
 	"context"
 	"errors"
+	"os"
 	"slices"
 	"strings"
 	"syscall"
 	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/testkit/must"
 )
 
 const (
 	twoWitnessesCutOff = "partition: two witnesses"
+	witnessReplaced    = "witness replaced while it lives"
 	listChanges        = "the list changes"
 	wiresPrefix        = "links between replicas "
 )
@@ -37,17 +41,18 @@ var witnessFamilies = [][]fault{
 	{
 		{"witness paused, and another fault", atWitness(overlapped(pauseReplica))},
 		{"witness killed, and another fault", atWitness(overlapped(killReplica))},
-		{"witness replaced while it lives", atWitness(replaceWitness)},
+		{witnessReplaced, atWitness(replaceWitness)},
 	},
 	{
 		{"promotion during another fault", overlapped(promote)},
 		{"restore during another fault", overlapped(restore)},
 	},
 	{{listChanges, changeList}},
+	{{revokedInOutage, revokeInOutage}, {"every replica is killed", killAll}},
 }
 
 func needsWitnesses(f fault) bool {
-	return f.kind == listChanges || strings.HasPrefix(f.kind, wiresPrefix)
+	return f.kind == listChanges || f.kind == revokedInOutage || strings.HasPrefix(f.kind, wiresPrefix)
 }
 
 func atWitness(inject func(*trial)) func(*trial) {
@@ -94,13 +99,16 @@ func replaceWitness(t *trial) {
 	retire()
 }
 
-// replace cuts a replica's process off and starts another at its URL. The old one
-// is retired only after it has been back in touch, beside its successor.
+// replace cuts a replica's process off and starts another at its URL, with a copy of its folder.
+// The old one is retired only after it has been back in touch, beside its successor.
 func (t *trial) replace(r *replica) (retire func()) {
 	old := r.process.Load()
 	heal := t.cutOff(r)
 	r.former.Store(old)
 	t.connect(r)
+	original := os.DirFS(r.stateDir)
+	r.stateDir = t.t.TempDir()
+	must.OK(t.t, os.CopyFS(r.stateDir, original))
 	t.launch(r, launch{})
 	t.awaitLease(r.process.Load())
 	return func() {
