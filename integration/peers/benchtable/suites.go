@@ -18,7 +18,7 @@ var suites = map[string]suite{
 	"requests": {[]run{
 		{"peers/policybench", ".", "1s"}, {"peers/tokens", ".", "2s"}, {"peers/forwardauthbench", ".", "4s"}, {"frontend", ".", "1s"},
 	}, requestRows},
-	"coherence":  {[]run{{"coherence", ".", "3s"}, {"gateway", "Streams", "1x"}}, coherenceRows},
+	"coherence":  {[]run{{"coherence", ".", "3s"}, {"gateway", "Streams", "1x"}, {"peers/redisbench", ".", "3s"}}, coherenceRows},
 	"idle":       {[]run{{"dev", ".", "1x"}}, idleRows},
 	"population": {[]run{{"population", "Population|Outages", "1x"}}, populationRows},
 	"million":    {[]run{{"population", "Million", "1x"}}, millionRows},
@@ -46,6 +46,7 @@ func cacheRows(r *report) {
 func requestRows(r *report) {
 	r.speedup("Warm SigV4 verify and authorize", "VerifyAndAuthorize", "the AWS SDK signing it", "sdk-signing", 1)
 	r.speedup("The same", "VerifyAndAuthorize", "with the cache off", "cache-off", 50)
+	r.cost("The first confirmed change after every replica is killed", "ReturnFromACrash", "ns/op", "a lease", "lease-ns", 3)
 	r.speedup("20-statement policy", "Policy", "cedar-go", "cedar", 2)
 	r.speedup("The same", "Policy", "OPA", "opa", 2)
 	for _, alg := range []struct {
@@ -83,11 +84,14 @@ func coherenceRows(r *report) {
 	r.row("16 writers on a watched table, 3 nodes, `commit_delay = 2000`", fmt.Sprintf("%.0f/s", r.get("Writers", "commits/s")),
 		fmt.Sprintf("an unwatched table: %.0f/s", r.get("Writers", "rival-commits/s")), "× the throughput", r.get("Writers", "ratio"), target{atLeast: 0.8})
 	r.cost("A hit on a three-table join", "Query/hit", "ns/op", "in `CacheTable`", "rival-ns/op", 1.05)
+	r.cost("The same", "RedisHit", "ns/op", "in rueidis's client-side cache", "rival-ns/op", 1)
+	r.cost("`Transact` until three readers have the value, 2 ms away", "RedisWrite", "ns/op", "a write and a Redis `DEL`", "rival-ns/op", 0)
 	r.cost("A miss on it", "Query/miss", "ns/op", "the query through pgx", "rival-ns/op", 2.5)
 	r.row("Its entries that three writes drop, of 100,000", thousands(r.get("Query/dropped", "ns/op")), "those that changed: "+thousands(r.get("Query/dropped", "rival-ns/op")),
 		"× as many", r.get("Query/dropped", "ratio"), target{atMost: 2})
 	r.cost("An update of a column that nothing reads", "Query/unread", "ns/op", "on an unwatched table", "rival-ns/op", 1.25)
 	r.cost("A write to a table that ten queries read, by three keys", "Query/ten", "ns/op", "that one reads", "rival-ns/op", 1.5)
+	r.cost("Declaring a cache among 1,000 watched tables", "Declaration", "ns/op", "among 10", "rival-ns/op", 1.5)
 	r.footprint("An idle replica's cost to Postgres", "%.0f connections, %.1f transactions/s, %.0f B/s of WAL",
 		r.get("IdleReplica", "connections"), r.get("IdleReplica", "tx/s"), r.get("IdleReplica", "WAL-B/s"))
 }

@@ -1,0 +1,2 @@
+// Package redisbench compares the library with Redis, whose server must be on PATH.
+package redisbench
