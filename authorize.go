@@ -72,5 +72,5 @@ func (f *Frontend) Refuse(w http.ResponseWriter, r *http.Request, err error) {
 	if !ok {
 		e = &Error{Status: http.StatusInternalServerError, Code: codeInternal, Message: "the service failed; its log has the cause", cause: err}
 	}
-	f.guard.Fail(w, r, &apierr.Error{Status: e.Status, Code: e.Code, Message: e.Message, Cause: e.cause})
+	f.guard.Fail(w, r, nil, &apierr.Error{Status: e.Status, Code: e.Code, Message: e.Message, Cause: e.cause})
 }

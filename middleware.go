@@ -59,9 +59,10 @@ func (f *Frontend) middleware(next http.Handler, needOf func(*http.Request) edge
 		inner := r.WithContext(o) // a copy, whose body can be replaced
 		need := needOf(r)
 		if err := o.admit(w, inner, need); err != nil {
-			f.guard.Fail(w, r, err)
+			f.guard.Fail(w, r, o.caller, err)
 			return
 		}
+		f.guard.Allowed(w, r, o.caller)
 		o.action, o.resource, o.alias = need.Action, need.Resource, need.Alias
 		o.sent.copyFrom(o.caller.Request().HTTP)
 		defer o.finish(f.member.Auth.KeepDeciding(o))

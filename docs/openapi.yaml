@@ -3,7 +3,7 @@ info:
   title: Lockstep
   version: '1'
   description: >-
-    Every reply carries Lockstep-Replica. A call that changes something leaves an audit row, and answers once the change
+    Every reply carries Lockstep-Replica, and an X-Request-Id that is the request's own or a new one. A call that changes something leaves an audit row, and answers once the change
     is in force on every replica.
 
     An operator is a name and password, or a service token of scope admin. On an operator's route, no credential gets
@@ -280,6 +280,47 @@ paths:
                         before: {type: array, items: {type: string}}
                         after: {type: array, items: {type: string}}
                   warnings: {type: array, items: {type: string}, description: 'Scopes that the file leaves out, and what a replica cannot use.'}
+        default: {$ref: '#/components/responses/Error'}
+  /management/explain:
+    post:
+      tags: [Decisions]
+      summary: Say what a gateway makes of a request, and why
+      requestBody:
+        required: true
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              required: [method, path]
+              properties:
+                gateway: {type: string, description: It may be left out if there is only one.}
+                method: {type: string}
+                path: {type: string, description: 'It may have a query. A whole URL also gives the host, and whether TLS is used.'}
+                token: {type: string}
+                principal: {type: string, description: 'In place of a token: an ARN, a user''s name, role/NAME or service-account/NAME.'}
+                source_ip: {type: string, description: 'Without it, the address is in doubt.'}
+      responses:
+        '200':
+          description: OK, whatever the decision
+          content:
+            application/json:
+              schema:
+                type: object
+                additionalProperties: false
+                required: [gateway, routes, decision, status, reason]
+                properties:
+                  gateway: {type: string}
+                  routes:
+                    type: array
+                    description: The route of each reading of the request.
+                    items: {type: object, additionalProperties: false, required: [match, needs], properties: {match: {type: string}, needs: {type: string}}}
+                  principal: {type: string}
+                  decision: {type: string, enum: [allow, deny, unauthenticated, unavailable]}
+                  status: {type: integer, description: What the client would get.}
+                  code: {type: string}
+                  reason: {type: string}
+                  statement: {type: string, description: 'The policy statement that decided, as JSON text.'}
         default: {$ref: '#/components/responses/Error'}
   /management/lost-changes:
     get:

@@ -1,6 +1,7 @@
 package gateway_test
 
 import (
+	"cmp"
 	"crypto/rand"
 	"encoding/json"
 	"fmt"
@@ -83,7 +84,7 @@ func startEntrances(t *testing.T, s entranceSettings) *entrances {
 
 func joinFleet(t *testing.T, f *fleettest.Fleet, toml string, cfg lockstep.Config) (*lockstep.Frontend, error) {
 	cfg.File = must.Write(t, filepath.Join(t.TempDir(), "toml"), "auth.cache.load_timeout_seconds = 6\n"+toml)
-	cfg.DatabaseURL, cfg.MasterKey, cfg.Logger = f.DatabaseURL, f.MasterKey, logtest.New(t, "the service").Logger()
+	cfg.DatabaseURL, cfg.MasterKey, cfg.Logger = f.DatabaseURL, f.MasterKey, cmp.Or(cfg.Logger, logtest.New(t, "the service").Logger())
 	cfg.Name = "service-" + rand.Text()
 	frontend, err := lockstep.Join(t.Context(), cfg)
 	if err == nil {

@@ -56,6 +56,7 @@ func TestForwardAuth(t *testing.T) {
 			}
 			a := expect(t, 200, "GET", url+"/health", header("Connection", "Lockstep-Principal, Upgrade"), header("Connection", "Lockstep-Scope"), header("Upgrade", "h2c"))
 			expectHeaders(t, a.seen.Header, "Lockstep-Principal", "anonymous", "Lockstep-Scope", "none", "Upgrade", "")
+			must.Equal(t, "the service has the request's id", a.seen.Header.Get(requestID) != "", true)
 			must.Equal(t, "the host that the service is told", "http://"+a.seen.Host, url)
 			if name == "nginx" {
 				expect(t, 400, "GET", url, rawTarget("//admin.test/health"), withHost("www.test"))

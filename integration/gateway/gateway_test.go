@@ -70,8 +70,9 @@ func startShop(t testing.TB, before, after string, shortLease ...int) *shop {
 }
 
 type serviceAccount struct {
-	ID    string `json:"identity_id"`
-	Token string `json:"token"`
+	ID      string `json:"identity_id"`
+	Token   string `json:"token"`
+	TokenID string `json:"jti"`
 }
 
 func (s *shop) serviceAccount(t testing.TB, name, scope, metadata string) serviceAccount {

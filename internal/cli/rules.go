@@ -18,7 +18,9 @@ import (
 const rulesPath = "/management/rules"
 
 func (a *app) rulesCommands() []*cobra.Command {
-	return []*cobra.Command{a.applyCommand(), command("rules", "Print the rules in force, as a file that apply takes", 0, a.printRules)}
+	return []*cobra.Command{
+		a.applyCommand(), command("rules", "Print the rules in force, as a file that apply takes", 0, a.printRules), a.explainCommand(),
+	}
 }
 
 // readSettings reads a file by itself, without the variables of this machine. "-" is standard input.

@@ -43,11 +43,16 @@ func (s *Server) assemble(ctx context.Context) error {
 	if err := s.run.Auth.Caches.Err(); err != nil {
 		return err
 	}
+	e := edge.New(s.run.Auth, s.cfg.TrustedProxies, edge.NewBudget(s.cfg.BodyBudget()), s.log)
+	var err error
+	if s.gateways, err = gateway.NewDirectory(e, s.member.Rules, s.telemetry.Meters); err != nil {
+		return err
+	}
 	op, err := s.startOperations(ctx)
 	if err != nil {
 		return err
 	}
-	if s.router, err = s.startTransports(ctx, op, schemas); err != nil {
+	if s.router, err = s.startTransports(ctx, e, op, schemas); err != nil {
 		return err
 	}
 	return s.startJobs(op)
@@ -117,26 +122,24 @@ func (s *Server) startOperations(ctx context.Context) (operations, error) {
 		return operations{}, fmt.Errorf("connections: %w", err)
 	}
 	s.onClose(manager.Close)
-	monitor := vitals.Start(s.run)
+	monitor := vitals.Start(s.run, s.gateways.Traffic)
 	s.onClose(monitor.Close)
 	return operations{
 		admin: admin.New(s.run), iam: iam.New(s.run), tokens: issuing, connections: connections.New(s.run, manager, s.cfg.ExternalURL),
-		gateways: gateways.New(s.run, s.member.Rules), tables: tables.New(s.run), signIn: signin.New(s.run, s.store.Keys), vitals: monitor,
+		gateways: gateways.New(s.run, s.member.Rules, s.gateways), tables: tables.New(s.run), signIn: signin.New(s.run, s.store.Keys), vitals: monitor,
 	}, nil
 }
 
-func (s *Server) startTransports(ctx context.Context, op operations, schemas *gateway.Schemas) (*api.Router, error) {
-	e := edge.New(s.run.Auth, s.cfg.TrustedProxies, edge.NewBudget(s.cfg.BodyBudget()), s.log)
-	forwardAuth, err := s.startGateways(ctx, e, op, schemas)
-	if err != nil {
+func (s *Server) startTransports(ctx context.Context, e *edge.Edge, op operations, schemas *gateway.Schemas) (*api.Router, error) {
+	if err := s.startGateways(ctx, op, schemas); err != nil {
 		return nil, err
 	}
 	pages, err := console.New(console.Config{
 		Edge: e, SignIn: op.signIn, Vitals: op.vitals, Admin: op.admin, IAM: op.iam, Tokens: op.tokens, Connections: op.connections,
-		ReplicaID: s.id, ExternalURL: s.cfg.ExternalURL, Logger: s.log,
+		Gateways: op.gateways, ReplicaID: s.id, ExternalURL: s.cfg.ExternalURL, Logger: s.log,
 	})
 	if err != nil {
 		return nil, fmt.Errorf("console: %w", err)
 	}
-	return api.NewRouter(e, s.routes(e, op, forwardAuth, pages)), nil
+	return api.NewRouter(e, s.routes(e, op, pages)), nil
 }

@@ -8,30 +8,28 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/connections"
 	"github.com/lockstep-cache/lockstep/internal/operation/tables"
 	"github.com/lockstep-cache/lockstep/internal/server/config"
-	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 	"github.com/lockstep-cache/lockstep/internal/transport/gateway"
 )
 
 // startGateways opens the ports of the gateways that have one.
-func (s *Server) startGateways(ctx context.Context, e *edge.Edge, op operations, schemas *gateway.Schemas) (*gateway.Directory, error) {
-	all := gateway.NewDirectory(e, s.member.Rules)
+func (s *Server) startGateways(ctx context.Context, op operations, schemas *gateway.Schemas) error {
 	for _, cfg := range s.cfg.Gateways {
 		roots, err := cfg.UpstreamRoots()
 		if err != nil {
-			return nil, fmt.Errorf("gateway %q: %w", cfg.Name, err)
+			return fmt.Errorf("gateway %q: %w", cfg.Name, err)
 		}
 		settings := gatewayConfig(cfg)
 		settings.UpstreamRoots = roots
 		if cfg.Kind == config.KindDynamoDB {
-			err = s.startDynamoDB(ctx, cfg, settings, e, op.tables, schemas)
-		} else if g := all.Add(settings); cfg.Listen != "" {
+			err = s.startDynamoDB(ctx, cfg, settings, op.tables, schemas)
+		} else if g := s.gateways.Add(settings); cfg.Listen != "" {
 			err = s.startProxy(ctx, cfg, g, op.connections)
 		}
 		if err != nil {
-			return nil, fmt.Errorf("gateway %q: %w", cfg.Name, err)
+			return fmt.Errorf("gateway %q: %w", cfg.Name, err)
 		}
 	}
-	return all, nil
+	return nil
 }
 
 func gatewayConfig(g config.Gateway) gateway.Config {
@@ -65,14 +63,14 @@ func (s *Server) startProxy(ctx context.Context, cfg config.Gateway, g *gateway.
 	return s.listenAsGateway(ctx, cfg, proxy)
 }
 
-func (s *Server) startDynamoDB(ctx context.Context, cfg config.Gateway, settings gateway.Config, e *edge.Edge, tables *tables.Service, schemas *gateway.Schemas) error {
+func (s *Server) startDynamoDB(ctx context.Context, cfg config.Gateway, settings gateway.Config, tables *tables.Service, schemas *gateway.Schemas) error {
 	credentials := upstreamCredentials(settings.Region)
 	if found, err := credentials.Retrieve(ctx); err != nil {
 		return fmt.Errorf("the upstream's AWS credentials: %w", err)
 	} else if found.AccessKeyID == placeholderCredentials.AccessKeyID {
 		s.log.Info("no AWS credentials are configured, which suits only an upstream that checks no signature", "gateway", cfg.Name)
 	}
-	d := gateway.NewDynamoDB(settings, e, s.member.Rules, tables, schemas, credentials)
+	d := s.gateways.AddDynamoDB(settings, tables, schemas, credentials)
 	s.onClose(d.Close)
 	return s.listenAsGateway(ctx, cfg, d)
 }

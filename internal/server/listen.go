@@ -74,7 +74,7 @@ func (s *Server) listen(ctx context.Context, addr string, h http.Handler) (net.A
 	if err != nil {
 		return nil, err
 	}
-	server := s.newHTTPServer(s.withReplicaHeader(h))
+	server := s.newHTTPServer(s.withIDs(h))
 	server.Protocols = new(http.Protocols)
 	server.Protocols.SetHTTP1(true)
 	server.Protocols.SetHTTP2(true)
@@ -94,10 +94,12 @@ func (s *Server) newHTTPServer(h http.Handler) *http.Server {
 	}
 }
 
-func (s *Server) withReplicaHeader(h http.Handler) http.Handler {
+// withIDs names the replica and the request in every reply.
+func (s *Server) withIDs(h http.Handler) http.Handler {
 	id := []string{s.id}
 	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		w.Header()["Lockstep-Replica"] = id
+		edge.RequestID(w, r)
 		if s.leaving.Load() {
 			// Have clients let go of idle connections, rather than race their closing.
 			w.Header().Set("Connection", "close")

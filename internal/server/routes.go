@@ -15,7 +15,7 @@ import (
 )
 
 // routes is every route of the main listener. docs/openapi.yaml describes each.
-func (s *Server) routes(e *edge.Edge, op operations, forwardAuth http.Handler, pages http.Handler) []api.Route {
+func (s *Server) routes(e *edge.Edge, op operations, pages http.Handler) []api.Route {
 	const (
 		ok, created, none = http.StatusOK, http.StatusCreated, http.StatusNoContent
 		connection        = "/management/connections/{kind}/{name}"
@@ -28,7 +28,7 @@ func (s *Server) routes(e *edge.Edge, op operations, forwardAuth http.Handler, p
 		api.Raw("GET /metrics", metrics(e, s.telemetry.Prometheus)),
 
 		api.Raw("POST /v1/authorize", api.Authorize(e)),
-		{Pattern: gateway.ForwardAuthPrefix + "{proxy}/{gateway}", Subtree: gateway.ForwardAuthPrefix, Handler: forwardAuth},
+		{Pattern: gateway.ForwardAuthPrefix + "{proxy}/{gateway}", Subtree: gateway.ForwardAuthPrefix, Handler: s.gateways},
 		// As a subtree, so that the redirects of unclean paths carry the console's headers.
 		{Pattern: console.Root, Subtree: console.Root + "/", Handler: pages},
 
@@ -45,6 +45,7 @@ func (s *Server) routes(e *edge.Edge, op operations, forwardAuth http.Handler, p
 
 		api.JSON(e, "GET /management/rules", ok, op.gateways.Rules),
 		api.JSON(e, "PUT /management/rules", ok, op.gateways.Apply),
+		api.JSON(e, "POST /management/explain", ok, op.gateways.Explain),
 
 		api.JSON(e, "GET /management/cluster", ok, op.admin.Cluster),
 		api.JSON(e, "POST /management/cluster/declare-dead", ok, op.admin.DeclareDead),

@@ -22,6 +22,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/server/member"
 	"github.com/lockstep-cache/lockstep/internal/server/telemetry"
 	"github.com/lockstep-cache/lockstep/internal/transport/api"
+	"github.com/lockstep-cache/lockstep/internal/transport/gateway"
 )
 
 const startTimeout = time.Minute
@@ -36,6 +37,7 @@ type Server struct {
 	telemetry *telemetry.Telemetry
 	member    *member.Member
 	run       *ops.Runner
+	gateways  *gateway.Directory
 	router    *api.Router
 
 	reloading sync.Mutex
@@ -95,7 +97,7 @@ func (s *Server) close() {
 func (s *Server) ID() string { return s.id }
 
 // Handler returns what the main listener serves.
-func (s *Server) Handler() http.Handler { return s.withReplicaHeader(s.router) }
+func (s *Server) Handler() http.Handler { return s.withIDs(s.router) }
 
 // Routes lists the main listener's patterns.
 func (s *Server) Routes() []string { return s.router.Patterns() }

@@ -60,7 +60,7 @@ func (s *Server) serveUnready(refusal func() *apierr.Error) {
 	mux.HandleFunc("/", func(w http.ResponseWriter, _ *http.Request) {
 		edge.WriteJSON(w, http.StatusServiceUnavailable, refusal())
 	})
-	server := s.newHTTPServer(s.withReplicaHeader(mux))
+	server := s.newHTTPServer(s.withIDs(mux))
 	server.SetKeepAlivesEnabled(false)
 	listener := s.main.(*net.TCPListener)
 	var serving sync.WaitGroup

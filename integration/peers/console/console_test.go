@@ -21,7 +21,7 @@ func TestInChromium(t *testing.T) {
 	s := startSite(t)
 	t.Run("without JavaScript", func(t *testing.T) {
 		b := s.signedIn(t, false)
-		for _, step := range []func(*tab){changesAreInForce, onePageEndsAnIncident, onlyTheScopesSelectorsShow, connectLeadsToTheProvider, pagesFitANarrowWindow, fleetRefreshes} {
+		for _, step := range []func(*tab){changesAreInForce, onePageEndsAnIncident, onlyTheScopesSelectorsShow, connectLeadsToTheProvider, aRefusalIsExplained, pagesFitANarrowWindow, fleetRefreshes} {
 			step(b)
 		}
 	})
@@ -102,7 +102,8 @@ func connectLeadsToTheProvider(b *tab) {
 
 func pagesFitANarrowWindow(b *tab) {
 	b.do(chromedp.EmulateViewport(360, 740))
-	for _, path := range []string{"/console?paused=yes", "/console/cache", account + "/users/admin", "/console/connections/crm/main", "/console/audit", "/console/leaked-key?id=" + b.site.AccessKeyID} {
+	for _, path := range []string{"/console?paused=yes", "/console/cache", account + "/users/admin", "/console/connections/crm/main", "/console/audit",
+		"/console/gateways?name=orders", "/console/simulator/gateway?gateway=orders&method=GET&path=/orders/7&principal=admin", "/console/leaked-key?id=" + b.site.AccessKeyID} {
 		b.open(path)
 		if over := eval[int](b, "document.documentElement.scrollWidth - innerWidth"); over > 0 {
 			b.t.Errorf("%s is %d pixels too wide", path, over)

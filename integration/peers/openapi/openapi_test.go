@@ -162,6 +162,7 @@ func (w *walk) everyRoute(f *fleettest.Fleet) {
 	w.callAs(anonymous, "GET /management/cluster", "", 401)
 
 	w.call("POST /management/cache/confirm", "", 200)
+	w.call("POST /management/explain", `{"gateway": "open", "method": "GET", "path": "/", "principal": "admin"}`, 200)
 	w.call("PUT /management/rules", `{"rules": "[[gateway]]\nname = 'new'"}`, 200)
 	w.call("GET /management/rules", "", 200)
 	w.call("GET /management/lost-changes", "", 200)

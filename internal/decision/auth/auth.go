@@ -29,6 +29,8 @@ type Config struct {
 	ExternalHost string
 	// RefusalsPerMinute bounds LogRefusal's lines for each error code. Zero logs none.
 	RefusalsPerMinute int
+	// LogsAllowed has every request for a guarded service logged.
+	LogsAllowed bool
 }
 
 // TokenVerifier turns a bearer token into its principal. It adds to proof the

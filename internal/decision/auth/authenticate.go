@@ -104,9 +104,17 @@ func (c *Caller) checkLimit() error {
 var (
 	errPassword     = apierr.Unauthenticated(apierr.CodeBadPassword, "a guarded service takes a bearer token or an AWS signature, never a password")
 	errNoCredential = apierr.Unauthenticated(apierr.CodeNoCredential, "The request carries no credential.")
-	errUnknownKey   = apierr.Unauthenticated(apierr.CodeUnknownKey, "The security token included in the request is invalid.")
+	errUnknownKey   = unknownKey("the access key does not exist, or has been deactivated or revoked")
+	errSessionToken = unknownKey("the session token is missing, or does not go with the access key")
 	errExpired      = apierr.Unauthenticated(apierr.CodeExpiredToken, "The security token included in the request is expired.")
 )
+
+// unknownKey tells the log what AWS does not tell a client.
+func unknownKey(cause string) *apierr.Error {
+	e := apierr.Unauthenticated(apierr.CodeUnknownKey, "The security token included in the request is invalid.")
+	e.Cause = errors.New(cause)
+	return e
+}
 
 func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 	sig, err := sigv4.Parse(c.request.HTTP)
@@ -132,8 +140,11 @@ func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 			return err
 		}
 	}
-	if cred == nil || !cred.takesToken(sig.SessionToken) || denials.refuseKey(sig.AccessKeyID, cred.principal.session) {
+	if cred == nil || denials.refuseKey(sig.AccessKeyID, cred.principal.session) {
 		return errUnknownKey
+	}
+	if !cred.takesToken(sig.SessionToken) {
+		return errSessionToken
 	}
 
 	now := time.Now()

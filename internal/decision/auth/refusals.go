@@ -4,12 +4,10 @@ import (
 	"context"
 	"log/slog"
 	"net/http"
-	"regexp"
 	"sync"
 
 	"golang.org/x/time/rate"
 
-	"github.com/lockstep-cache/lockstep/credential/sigv4"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 )
 
@@ -53,32 +51,18 @@ func (l *refusalLog) allow(code string, perMinute int) (skipped int, ok bool) {
 	return skipped, true
 }
 
-// looksLikeKeyID keeps a secret that was sent in the place of its id out of the log.
-var looksLikeKeyID = regexp.MustCompile(`^A[KS]IA[A-Z0-9]{16}$`).MatchString
-
-// LogRefusal logs that r got e, if that is a 401, a 403 or a 429. The URL is left
-// out, and so is the message of a 401: either may quote a credential.
-func (a *Authority) LogRefusal(ctx context.Context, r Request, e *apierr.Error) {
-	denied := e.Status == http.StatusForbidden
-	if a.RefusalsPerMinute == 0 || !denied && e.Status != http.StatusUnauthorized && e.Status != http.StatusTooManyRequests {
+// LogRefusal logs that a request got e, within the ration of e's code.
+func (a *Authority) LogRefusal(ctx context.Context, about About, e *apierr.Error) {
+	if a.RefusalsPerMinute == 0 {
 		return
 	}
 	skipped, ok := a.refusals.allow(e.Code, a.RefusalsPerMinute)
 	if !ok {
 		return
 	}
-	message, attrs := "refused", []slog.Attr{slog.String("code", e.Code), slog.Any("source", r.SourceIP), slog.String("host", clip(r.HTTP.Host))}
-	if r.Sender != r.SourceIP { // The source is then only the sender's word.
-		attrs = append(attrs, slog.Any("asked_by", r.Sender))
-	}
-	if sig, err := sigv4.Parse(r.HTTP); err == nil && looksLikeKeyID(sig.AccessKeyID) {
-		attrs = append(attrs, slog.String("access_key_id", sig.AccessKeyID))
-	}
-	if denied {
-		message, attrs = "denied", append(attrs, slog.String("reason", clip(e.Message)))
-		if e.Cause != nil {
-			attrs = append(attrs, slog.String("cause", clip(e.Cause.Error())))
-		}
+	message, attrs := "refused", about.Entry(e).Attrs()
+	if e.Status == http.StatusForbidden {
+		message = "denied"
 	}
 	if skipped > 0 {
 		attrs = append(attrs, slog.Int("skipped", skipped))
@@ -86,4 +70,7 @@ func (a *Authority) LogRefusal(ctx context.Context, r Request, e *apierr.Error) 
 	a.Caches.Logger.LogAttrs(ctx, slog.LevelInfo, message, attrs...)
 }
 
-func clip(text string) string { return text[:min(len(text), 1024)] }
+// LogAllowed logs that a request was let through. Call it only if LogsAllowed is set.
+func (a *Authority) LogAllowed(ctx context.Context, about About) {
+	a.Caches.Logger.LogAttrs(ctx, slog.LevelInfo, "allowed", about.Entry(nil).Attrs()...)
+}

@@ -8,6 +8,7 @@ import (
 	"net/http"
 	"regexp"
 	"slices"
+	"strings"
 )
 
 // Rule is one route as the configuration spells it. Exactly one of Public,
@@ -22,6 +23,21 @@ type Rule struct {
 	Action         string   `toml:"action,omitzero"`
 	// Resource goes with Action. {name} in it is that wildcard's value in Match.
 	Resource string `toml:"resource,omitzero"`
+}
+
+// Requirement says in words who may pass.
+func (r *Rule) Requirement() string {
+	switch {
+	case r.Public:
+		return "public"
+	case r.Authenticated:
+		return "any authenticated caller"
+	case r.AllPermissions != nil:
+		return "all of the permissions " + strings.Join(r.AllPermissions, ", ")
+	case r.AnyPermission != nil:
+		return "one of the permissions " + strings.Join(r.AnyPermission, ", ")
+	}
+	return r.Action + " on " + r.Resource
 }
 
 // Permits reports whether held meets the rule's permissions, if it has any.

@@ -1,5 +1,5 @@
 // Package gateways is the operations on the fleet's rules: applying a file of them,
-// and printing those that are in force.
+// showing those that are in force, and explaining what they make of a request.
 package gateways
 
 import (
@@ -15,12 +15,15 @@ import (
 
 // Service holds the operations. Each checks that its caller is an operator.
 type Service struct {
-	run  *ops.Runner
-	book *ruleset.Book
+	run     *ops.Runner
+	book    *ruleset.Book
+	running Rehearser
 }
 
 // New returns the operations on run.
-func New(run *ops.Runner, book *ruleset.Book) *Service { return &Service{run: run, book: book} }
+func New(run *ops.Runner, book *ruleset.Book, running Rehearser) *Service {
+	return &Service{run: run, book: book, running: running}
+}
 
 // InForce is the rules that a replica decides by.
 type InForce struct {
@@ -44,6 +47,14 @@ func (s *Service) Rules(ctx context.Context, c *auth.Caller, _ ops.None) (InForc
 		}
 		return out, err
 	})
+}
+
+// Edition returns the rules as this replica has compiled them.
+func (s *Service) Edition(ctx context.Context, c *auth.Caller) (*ruleset.Edition, error) {
+	if err := c.RequireOperator(); err != nil {
+		return nil, err
+	}
+	return s.book.Current(ctx)
 }
 
 // inForce returns the stored set or else this replica's own, with the scopes that q has.

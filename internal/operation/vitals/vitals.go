@@ -20,6 +20,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/wait"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/operation/gateways"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
@@ -34,19 +35,21 @@ type Report struct {
 	Late bool          `json:"-"`
 	Age  time.Duration `json:"-"`
 
-	Caches map[string]cache.Stats `json:"caches"`
+	Caches   map[string]cache.Stats      `json:"caches"`
+	Gateways map[string]gateways.Traffic `json:"gateways"`
 	// Samples are oldest first.
 	Samples []Sample `json:"samples"`
 }
 
 // Monitor samples this replica and answers for it.
 type Monitor struct {
-	run  *ops.Runner
-	stop func()
+	run     *ops.Runner
+	traffic func() map[string]gateways.Traffic
+	stop    func()
 }
 
-// Start starts sampling.
-func Start(run *ops.Runner) *Monitor {
+// Start starts sampling. traffic returns what the replica's gateways have decided.
+func Start(run *ops.Runner, traffic func() map[string]gateways.Traffic) *Monitor {
 	ctx, cancel := context.WithCancel(context.Background())
 	asked := make(chan struct{}, 1)
 	unsubscribe := run.Node.Subscribe(catalog.ConsoleQuestionTag, func(tag string) {
@@ -59,7 +62,7 @@ func Start(run *ops.Runner) *Monitor {
 		}
 	})
 	var running sync.WaitGroup
-	m := &Monitor{run: run, stop: func() {
+	m := &Monitor{run: run, traffic: traffic, stop: func() {
 		unsubscribe()
 		cancel()
 		running.Wait()
@@ -87,7 +90,7 @@ func (m *Monitor) loop(ctx context.Context, asked <-chan struct{}) {
 			past.add(read(m.run.Auth.Caches.Stats()))
 		case <-asked:
 			stats := m.run.Auth.Caches.Stats()
-			err := m.answer(ctx, Report{Caches: stats, Samples: past.until(read(stats))})
+			err := m.answer(ctx, Report{Caches: stats, Gateways: m.traffic(), Samples: past.until(read(stats))})
 			if err != nil && ctx.Err() == nil {
 				m.run.Logger.Warn("the console's request for counters went unanswered", "error", err)
 			}

@@ -70,6 +70,8 @@ type Log struct {
 	Level  string `toml:"level"`
 	// RefusalsPerMinute bounds the lines about refused and denied requests, for each error code.
 	RefusalsPerMinute int `toml:"refusals_per_minute"`
+	// Allowed also logs every request that is let through to a guarded service.
+	Allowed bool `toml:"allowed"`
 }
 
 // Audit is how long the trail is kept.

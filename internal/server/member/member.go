@@ -104,7 +104,7 @@ func (m *Member) startDecisions(cfg config.Config, denylist *auth.Denylist) (err
 	_, externalHost, _ := strings.Cut(strings.TrimSuffix(cfg.ExternalURL, "/"), "://")
 	m.Auth, err = auth.New(auth.Config{
 		Catalog: m.Catalog, Caches: m.caches, Hasher: password.NewHasher(), Tokens: m.Bearer, ExternalHost: externalHost,
-		RefusalsPerMinute: cfg.Log.RefusalsPerMinute, Denylist: denylist,
+		RefusalsPerMinute: cfg.Log.RefusalsPerMinute, LogsAllowed: cfg.Log.Allowed, Denylist: denylist,
 		CheckRules: func(ctx context.Context, snapshot catalog.Queries) error { return m.Rules.CheckSnapshot(ctx, snapshot) },
 	})
 	return err

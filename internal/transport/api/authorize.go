@@ -81,8 +81,12 @@ func authorize(e *edge.Edge, w http.ResponseWriter, r *http.Request) {
 	}
 	caller, decision, err := q.decide(r.Context())
 	status, reply := http.StatusOK, AuthorizeReply{Decision: "allow", Reason: decision.Verdict.Reason()}
+	about := auth.About{Request: q.request, ID: edge.RequestID(w, r), Caller: caller}
+	if err == nil && e.Auth.LogsAllowed {
+		e.Auth.LogAllowed(r.Context(), about)
+	}
 	if err != nil {
-		refusal := e.ExplainAbout(r, q.request, err)
+		refusal := e.ExplainAbout(r.Context(), about, err)
 		status, reply.Decision = refusal.Status, cmp.Or(decisions[refusal.Status], "unavailable")
 		if !decision.Denied {
 			reply.Error, reply.Reason = refusal, refusal.Message

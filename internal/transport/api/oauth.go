@@ -32,7 +32,7 @@ func Introspect(e *edge.Edge, s *tokens.Service) http.HandlerFunc {
 			out, err = s.Introspect(r.Context(), caller, token)
 		}
 		if err != nil {
-			failOAuth(w, e.Explain(r, err))
+			failOAuth(w, e.Explain(w, r, err))
 			return
 		}
 		edge.WriteJSON(w, http.StatusOK, out)
@@ -56,7 +56,7 @@ func TokenForm(e *edge.Edge, name string, act func(ctx context.Context, r auth.R
 			w.Header().Set("Cache-Control", "no-store")
 			return
 		}
-		refusal := *e.Explain(r, err)
+		refusal := *e.Explain(w, r, err)
 		if refusal.Status == http.StatusConflict { // Only a program sees this answer, but an operator has to act on it.
 			e.LogError(r, "a token was not revoked", slog.String("error", refusal.Message))
 		}

@@ -27,7 +27,7 @@ func (h Handler) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if err == nil {
 		reply = encodeResult(op, result, id)
 	} else {
-		e := h.Edge.Explain(r, err)
+		e := h.Edge.Explain(w, r, err)
 		status, reply = statusOf(e), encodeError(op, e, id)
 	}
 	header := w.Header()

@@ -12,6 +12,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
 	"github.com/lockstep-cache/lockstep/internal/operation/connections"
+	"github.com/lockstep-cache/lockstep/internal/operation/gateways"
 	"github.com/lockstep-cache/lockstep/internal/operation/iam"
 	"github.com/lockstep-cache/lockstep/internal/operation/signin"
 	"github.com/lockstep-cache/lockstep/internal/operation/tokens"
@@ -28,6 +29,8 @@ const (
 	cachePath           = Root + "/cache"
 	accountsPath        = Root + "/accounts"
 	simulatorPath       = Root + "/simulator"
+	explainPath         = simulatorPath + "/gateway"
+	gatewaysPath        = Root + "/gateways"
 	serviceAccountsPath = Root + "/service-accounts"
 	connectionsPath     = Root + "/connections"
 	auditPath           = Root + "/audit"
@@ -44,6 +47,7 @@ type Config struct {
 	IAM         *iam.Service
 	Tokens      *tokens.Service
 	Connections *connections.Service
+	Gateways    *gateways.Service
 
 	ReplicaID string
 	// ExternalURL is the fleet's public base URL, or empty.
@@ -93,6 +97,8 @@ func pages() map[string]page {
 		account + "/policies/{name}":                  inAccount(policyPage),
 		account + "/settings":                         inAccount(accountSettingsPage),
 		simulatorPath:                                 simulatorPage,
+		explainPath:                                   explainPage,
+		gatewaysPath:                                  gatewaysPage,
 		serviceAccountsPath:                           serviceAccountsPage,
 		serviceAccountsPath + "/{id}":                 serviceAccountPage,
 		connectionsPath:                               connectionsPage,
@@ -125,7 +131,7 @@ func menu(path string) []ui.MenuGroup {
 	}
 	return []ui.MenuGroup{
 		{Title: "Operate", Links: []ui.Link{link("Fleet", Root), link("Cache", cachePath), link("Audit trail", auditPath), link("Operators", operatorsPath)}},
-		{Title: "Access", Links: []ui.Link{link("Accounts", accountsPath), link("Why was this denied?", simulatorPath)}},
+		{Title: "Access", Links: []ui.Link{link("Gateways", gatewaysPath), link("Accounts", accountsPath), link("Why was this denied?", simulatorPath)}},
 		{Title: "Credentials", Links: []ui.Link{link("Service accounts", serviceAccountsPath), link("Connections", connectionsPath), link("Leaked key", leakedKeyPath)}},
 	}
 }

@@ -24,7 +24,7 @@ func simulatorPage(v *visit) (*ui.Page, error) {
 	}}
 	in := form.Fill(v.r.URL.Query())
 	p := &ui.Page{
-		Title: "Why was this denied?", Lead: "Decides a request by the policies now in force, and names the statement that settles it.",
+		Title: whyTitle, Tabs: v.whyTabs(), Lead: "Decides a request by the policies now in force, and names the statement that settles it.",
 		Sections: []ui.Section{{Forms: forms(form)}},
 	}
 	if in["action"] == "" {

@@ -140,7 +140,7 @@ func (v *visit) explain(err error) *apierr.Error {
 	if seconds := apierr.From(err).RetryAfter; seconds > 0 {
 		v.w.Header().Set("Retry-After", strconv.Itoa(seconds))
 	}
-	return v.Edge.Explain(v.r, err)
+	return v.Edge.Explain(v.w, v.r, err)
 }
 
 func (v *visit) fail(err error) {

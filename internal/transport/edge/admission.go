@@ -174,10 +174,9 @@ func (a *Admission) Account(ctx context.Context) (string, error) {
 	return a.Edge.Auth.DefaultAccount(ctx)
 }
 
-// Fail answers with err and RFC 6750's challenge. Unlike the management API it
+// Fail answers with a refusal and RFC 6750's challenge. Unlike the management API it
 // offers no Basic challenge, which would make a browser ask for a password.
-func (a *Admission) Fail(w http.ResponseWriter, r *http.Request, err error) {
-	e := a.Edge.Explain(r, err)
+func (a *Admission) Fail(w http.ResponseWriter, e *apierr.Error) {
 	switch challenge := `Bearer realm="` + cmp.Or(a.Name, "lockstep") + `"`; {
 	case e.Code == apierr.CodeInvalidToken:
 		w.Header().Set("WWW-Authenticate", challenge+`, error="invalid_token"`)

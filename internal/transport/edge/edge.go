@@ -62,18 +62,28 @@ func Traced(r *http.Request) context.Context {
 	return propagation.TraceContext{}.Extract(r.Context(), propagation.HeaderCarrier(r.Header))
 }
 
-// Explain returns what the caller may see of err, and logs the rest. It does not log
-// that the database is out of reach, since the node has already done so.
-func (e *Edge) Explain(r *http.Request, err error) *apierr.Error {
-	return e.ExplainAbout(r, e.Describe(r, "", nil), err)
+// Explain returns what the caller of one of the fleet's own routes may see of err, and logs the rest.
+func (e *Edge) Explain(w http.ResponseWriter, r *http.Request, err error) *apierr.Error {
+	refusal := apierr.From(err)
+	switch status := refusal.Status; {
+	case status == http.StatusUnauthorized, status == http.StatusForbidden, status == http.StatusTooManyRequests, status >= http.StatusInternalServerError:
+		return e.ExplainAbout(r.Context(), auth.About{Request: e.Describe(r, "", nil), ID: RequestID(w, r), HidePath: true}, err)
+	}
+	return refusal
 }
 
-// ExplainAbout is Explain where r asks about another request, as /v1/authorize does.
-func (e *Edge) ExplainAbout(r *http.Request, about auth.Request, err error) *apierr.Error {
+// ExplainAbout is Explain for a request to a guarded service, whose every refusal is worth a
+// line. It does not log that the database is out of reach, since the node has already done so.
+func (e *Edge) ExplainAbout(ctx context.Context, about auth.About, err error) *apierr.Error {
 	refusal := apierr.From(err)
-	e.Auth.LogRefusal(r.Context(), about, refusal)
-	if refusal.Status >= http.StatusInternalServerError && r.Context().Err() == nil && !errors.Is(err, catalog.ErrCutOff) {
-		e.LogError(r, "cannot answer", slog.String("code", refusal.Code), slog.Any("error", refusal.Cause))
+	if refusal.Status < http.StatusInternalServerError {
+		e.Auth.LogRefusal(ctx, about, refusal)
+	} else if ctx.Err() == nil && !errors.Is(err, catalog.ErrCutOff) {
+		e.outages.Do(func() {
+			entry := about.Entry(nil)
+			entry.Code = refusal.Code
+			e.log.LogAttrs(ctx, slog.LevelError, "cannot answer", append(entry.Attrs(), slog.Any("error", refusal.Cause))...)
+		})
 	}
 	return refusal
 }
@@ -87,7 +97,7 @@ func (e *Edge) LogError(r *http.Request, message string, attrs ...slog.Attr) {
 
 // Fail answers with err as {"error": code, "message": text}.
 func (e *Edge) Fail(w http.ResponseWriter, r *http.Request, err error) {
-	refusal := e.Explain(r, err)
+	refusal := e.Explain(w, r, err)
 	switch {
 	case refusal.RetryAfter > 0:
 		w.Header().Set("Retry-After", strconv.Itoa(refusal.RetryAfter))

@@ -97,8 +97,19 @@ func (g *Guard) Check(ctx context.Context, r auth.Request, need Need) (*auth.Cal
 	return c, err
 }
 
-// Fail answers with err, as a gateway does.
-func (g *Guard) Fail(w http.ResponseWriter, r *http.Request, err error) {
+// Fail answers with err, as a gateway does. c is nil if the caller is not known.
+func (g *Guard) Fail(w http.ResponseWriter, r *http.Request, c *auth.Caller, err error) {
 	discardBody(w, r)
-	g.admission.Fail(w, r, err)
+	g.admission.Fail(w, g.admission.Edge.ExplainAbout(r.Context(), g.about(w, r, c), err))
+}
+
+// Allowed logs that c's request was let in, if the settings ask for that.
+func (g *Guard) Allowed(w http.ResponseWriter, r *http.Request, c *auth.Caller) {
+	if a := g.admission.Edge.Auth; a.LogsAllowed {
+		a.LogAllowed(r.Context(), g.about(w, r, c))
+	}
+}
+
+func (g *Guard) about(w http.ResponseWriter, r *http.Request, c *auth.Caller) auth.About {
+	return auth.About{Request: g.admission.Describe(asSent(r), g.admission.Host(r)), ID: RequestID(w, r), Route: r.Pattern, Caller: c}
 }

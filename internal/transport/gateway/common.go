@@ -2,9 +2,11 @@ package gateway
 
 import (
 	"context"
+	"net/http"
 	"sync/atomic"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/ruleset"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
@@ -17,7 +19,8 @@ type common struct {
 	// entrance is the part of an admission that no rules change. It must check nobody.
 	entrance edge.Admission
 	// latest spares a request the work of newRules.
-	latest atomic.Pointer[rules]
+	latest  atomic.Pointer[rules]
+	traffic traffic
 }
 
 // rules are one edition's rules for a gateway. A decision uses one set throughout.
@@ -71,6 +74,11 @@ func (g *common) current(ctx context.Context) (*rules, error) {
 		g.latest.Store(r)
 	}
 	return r, nil
+}
+
+// about describes r, which was sent to host, for the log.
+func (g *common) about(r *http.Request, host, id, route string, c *auth.Caller) auth.About {
+	return auth.About{Request: g.entrance.Describe(r, host), ID: id, Gateway: g.cfg.Name, Route: route, Caller: c}
 }
 
 // decisionAttempts is how often a request is decided before its rules count as unsettled.

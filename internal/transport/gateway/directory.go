@@ -2,34 +2,59 @@ package gateway
 
 import (
 	"context"
+	"slices"
 	"sync"
+
+	"go.opentelemetry.io/otel/metric"
 
 	"github.com/lockstep-cache/lockstep/internal/decision/ruleset"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
-// Directory is a replica's HTTP gateways: those of its own file, and those that only the
+// Directory is a replica's gateways: those of its own file, and those that only the
 // applied rules name. The latter have no port.
 type Directory struct {
 	edge *edge.Edge
 	book *ruleset.Book
-
+	// own are the HTTP gateways of the replica's file. It is filled before requests are served.
 	own     map[string]*Gateway
 	applied sync.Map // of *Gateway, by name
+
+	mu  sync.Mutex
+	all []*common
 }
 
 // NewDirectory returns a Directory of the book's gateways.
-func NewDirectory(e *edge.Edge, book *ruleset.Book) *Directory {
-	return &Directory{edge: e, book: book, own: map[string]*Gateway{}}
+func NewDirectory(e *edge.Edge, book *ruleset.Book, meters metric.MeterProvider) (*Directory, error) {
+	d := &Directory{edge: e, book: book, own: map[string]*Gateway{}}
+	return d, d.observe(meters)
 }
 
-// Add adds a gateway of the replica's own file. Call it only before requests are served.
+// Add adds an HTTP gateway of the replica's own file.
 func (d *Directory) Add(cfg Config) *Gateway {
-	g := &Gateway{newCommon(cfg, d.edge, d.book)}
-	d.own[cfg.Name] = g
+	d.own[cfg.Name] = &Gateway{d.enter(cfg)}
+	return d.own[cfg.Name]
+}
+
+// enter returns the gateway of cfg's name, which it makes if there is none.
+func (d *Directory) enter(cfg Config) *common {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if i := slices.IndexFunc(d.all, func(g *common) bool { return g.cfg.Name == cfg.Name }); i >= 0 {
+		return d.all[i]
+	}
+	g := newCommon(cfg, d.edge, d.book)
+	d.all = append(d.all, g)
 	return g
 }
 
+func (d *Directory) list() []*common {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return slices.Clone(d.all)
+}
+
+// find returns an HTTP gateway.
 func (d *Directory) find(ctx context.Context, name string) (*Gateway, error) {
 	if g := d.own[name]; g != nil {
 		return g, nil
@@ -44,7 +69,7 @@ func (d *Directory) find(ctx context.Context, name string) (*Gateway, error) {
 	}
 	g, known := d.applied.Load(c.Name)
 	if !known {
-		g, _ = d.applied.LoadOrStore(c.Name, &Gateway{newCommon(Config{Name: c.Name}, d.edge, d.book)})
+		g, _ = d.applied.LoadOrStore(c.Name, &Gateway{d.enter(Config{Name: c.Name})})
 	}
 	return g.(*Gateway), nil
 }

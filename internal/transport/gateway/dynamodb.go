@@ -3,7 +3,6 @@ package gateway
 import (
 	"cmp"
 	"context"
-	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"hash/crc32"
@@ -45,11 +44,11 @@ type DynamoDB struct {
 	prefix atomic.Pointer[dynamodb.Prefix]
 }
 
-// NewDynamoDB returns a gateway that signs its own requests with credentials.
+// AddDynamoDB adds a gateway that signs its own requests with credentials.
 // cfg.Region must be set.
-func NewDynamoDB(cfg Config, e *edge.Edge, book *ruleset.Book, tables *tables.Service, schemas *Schemas, credentials *aws.CredentialsCache) *DynamoDB {
+func (d *Directory) AddDynamoDB(cfg Config, tables *tables.Service, schemas *Schemas, credentials *aws.CredentialsCache) *DynamoDB {
 	return &DynamoDB{
-		common: newCommon(cfg, e, book), tables: tables, schemas: schemas, credentials: credentials,
+		common: d.enter(cfg), tables: tables, schemas: schemas, credentials: credentials,
 		signer: v4.NewSigner(), transport: newTransport(cfg),
 	}
 }
@@ -72,16 +71,16 @@ func jsonReply[T any](status int, v T) reply {
 func (d *DynamoDB) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	body := d.edge.Receive(w, r)
 	defer body.Release()
-	answer, err := d.serve(r, body)
-	if err != nil {
-		e := d.translate(r, err)
+	id := edge.RequestID(w, r)
+	answer, e := d.serve(r, id, body)
+	if e != nil {
 		answer = jsonReply(e.Status, errorBody{"com.amazonaws.dynamodb.v20120810#" + e.Type, e.Message})
 	}
 	h := w.Header()
 	h.Set("Content-Type", dynamoContentType)
 	h.Set("Content-Length", strconv.Itoa(len(answer.body)))
 	h.Set("X-Amz-Crc32", strconv.FormatUint(uint64(crc32.ChecksumIEEE(answer.body)), 10))
-	h.Set("X-Amzn-Requestid", cmp.Or(answer.requestID, rand.Text()))
+	h.Set("X-Amzn-Requestid", cmp.Or(answer.requestID, id))
 	w.WriteHeader(answer.status)
 	writeSteadily(w, answer.body)
 }
@@ -98,35 +97,70 @@ func writeSteadily(w http.ResponseWriter, body []byte) {
 	}
 }
 
-func (d *DynamoDB) serve(r *http.Request, body *edge.Body) (reply, error) {
-	ctx := edge.Traced(r)
+// A dynamoRuling is what has been learnt of a request while deciding on it.
+type dynamoRuling struct {
+	caller *auth.Caller
+	home   dynamodb.Home
+	call   *dynamodb.Call
+}
+
+// route is the operation, once it is known to be one of DynamoDB's.
+func (r dynamoRuling) route() string {
+	if r.call == nil {
+		return ""
+	}
+	return r.call.Operation
+}
+
+type requestIDKey struct{}
+
+func (d *DynamoDB) serve(r *http.Request, id string, body *edge.Body) (reply, *dynamodb.Error) {
+	ctx := context.WithValue(edge.Traced(r), requestIDKey{}, id)
+	out, err := d.decide(ctx, r, body)
+	about := func() auth.About { return d.about(r, d.entrance.Host(r), id, out.route(), out.caller) }
+	own, isOwn := errors.AsType[*dynamodb.Error](err)
+	if isOwn {
+		d.refused(ctx, about(), apierr.New(own.Status, own.Type, "the gateway cannot analyse the request")) // Its message may quote an item.
+		return reply{}, own
+	} else if err != nil {
+		return reply{}, translate(d.refused(ctx, about(), err))
+	}
+	d.allowed(ctx, out.route(), about)
+	answer, err := d.carryOut(ctx, out.caller, out.home, out.call)
+	if own, isOwn = errors.AsType[*dynamodb.Error](err); isOwn || err == nil {
+		return answer, own
+	}
+	return reply{}, translate(d.report(ctx, about(), err))
+}
+
+func (d *DynamoDB) decide(ctx context.Context, r *http.Request, body *edge.Body) (out dynamoRuling, _ error) {
 	admitting, err := d.current(ctx)
 	if err != nil {
-		return reply{}, err
+		return out, err
 	}
-	c, account, err := d.admit(ctx, admitting, r, body)
-	if err != nil {
-		return reply{}, err
+	out.home.Region = d.cfg.Region
+	if out.caller, out.home.AccountID, err = d.admit(ctx, admitting, r, body); err != nil {
+		return out, err
 	}
 	operation, err := operationOf(r)
 	if err != nil {
-		return reply{}, err
+		return out, err
 	}
-	home := dynamodb.Home{AccountID: account, Region: d.cfg.Region}
-	call, err := dynamodb.Analyze(home, operation, body.Bytes(), body.Charge)
+	call, err := dynamodb.Analyze(out.home, operation, body.Bytes(), body.Charge)
 	if err != nil {
 		d.edge.Auth.CountDecision(false)
-		return reply{}, err
+		return out, err
 	}
-	err = d.underRules(ctx, admitting, func(now *rules) error {
+	out.call = call
+	return out, d.underRules(ctx, admitting, func(now *rules) error {
 		if now != admitting {
 			return ruleset.ErrChanging // AWS's clients try again.
 		}
-		return d.authorize(ctx, c, home, call)
+		return d.authorize(ctx, out.caller, out.home, call)
 	})
-	if err != nil {
-		return reply{}, err
-	}
+}
+
+func (d *DynamoDB) carryOut(ctx context.Context, c *auth.Caller, home dynamodb.Home, call *dynamodb.Call) (reply, error) {
 	if call.Child != nil {
 		if err := d.readdress(ctx, call); err != nil {
 			return reply{}, err
@@ -231,12 +265,8 @@ var dynamoErrorTypes = map[string]string{
 	apierr.CodeExpiredToken:        dynamodb.ExpiredToken,
 }
 
-// translate puts any error into DynamoDB's form.
-func (d *DynamoDB) translate(r *http.Request, err error) *dynamodb.Error {
-	if e, ok := errors.AsType[*dynamodb.Error](err); ok {
-		return e
-	}
-	e := d.edge.Explain(r, err)
+// translate puts a refusal into DynamoDB's form.
+func translate(e *apierr.Error) *dynamodb.Error {
 	out := dynamodb.Errorf(dynamodb.Validation, "%s", e.Message)
 	switch {
 	case e.Status == http.StatusUnauthorized:

@@ -15,6 +15,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/dynamodb"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 const (
@@ -44,8 +45,8 @@ func (d *DynamoDB) forward(ctx context.Context, call *dynamodb.Call) (reply, err
 	return answer, err
 }
 
-// send makes a request of the gateway's own, so that no header of the caller's
-// reaches the upstream.
+// send makes a request of the gateway's own, so that no header of the caller's but
+// the request's id reaches the upstream.
 func (d *DynamoDB) send(ctx context.Context, operation string, body []byte, budget dynamodb.Budget) (reply, error) {
 	ctx, cancel := context.WithTimeout(ctx, d.cfg.UpstreamTimeout)
 	defer cancel()
@@ -89,6 +90,9 @@ func (d *DynamoDB) roundTrip(ctx context.Context, operation string, body []byte,
 	sum := sha256.Sum256(body)
 	if err := d.signer.SignHTTP(ctx, credentials, r, hex.EncodeToString(sum[:]), dynamoService, d.cfg.Region, time.Now()); err != nil {
 		return reply{}, err
+	}
+	if id, ok := ctx.Value(requestIDKey{}).(string); ok { // A cache's loader has none.
+		r.Header.Set(edge.HeaderRequestID, id)
 	}
 	response, err := d.transport.RoundTrip(r)
 	if err != nil {

@@ -11,7 +11,6 @@ import (
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
-	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
@@ -34,8 +33,10 @@ type exchange struct {
 	bodyMethods atomic.Pointer[[]string]
 	scanners    []route.Scanner
 
-	caller *auth.Caller // nil on a public route
-	id     identity
+	requestID string
+	ruling
+	// reported means that the log knows why the exchange broke off.
+	reported bool
 	// token is the connection's, and tokenAccount the account that it was taken for.
 	token, tokenAccount string
 
@@ -136,7 +137,17 @@ func (x *exchange) handleError(_ http.ResponseWriter, r *http.Request, err error
 	if r.Context().Err() != nil && r.ProtoMajor == 1 { // HTTP/2's connection has other requests.
 		x.w.Header().Set("Connection", "close")
 	}
-	x.refuse(x.failureCause(r.Context(), err))
+	x.refuse(x.brokenOff(x.failureCause(r.Context(), err)))
+}
+
+// brokenOff reports, once, why a request that was let through has failed.
+func (x *exchange) brokenOff(cause *apierr.Error) *apierr.Error {
+	// A client that has merely hung up is not worth a line.
+	if !x.reported && (x.r.Context().Err() == nil || cause.Status < http.StatusInternalServerError) {
+		x.reported = true
+		x.report(x.r.Context(), x.describe(), cause)
+	}
+	return cause
 }
 
 // failureCause returns why an exchange broke off with err.
@@ -150,11 +161,11 @@ func (x *exchange) failureCause(ctx context.Context, err error) *apierr.Error {
 	return x.upstreamFailure(err)
 }
 
-func (x *exchange) refuse(err error) {
+func (x *exchange) refuse(refusal *apierr.Error) {
 	if x.isGRPC {
 		x.w.Header().Set("Content-Type", grpcContentType)
-		writeGRPCStatus(x.w.Header(), x.edge.Explain(x.r, err))
+		writeGRPCStatus(x.w.Header(), refusal)
 		return
 	}
-	x.entrance.Fail(x.w, x.r, err)
+	x.entrance.Fail(x.w, refusal)
 }

@@ -30,7 +30,7 @@ func (x *exchange) checkForm() error {
 	routes := x.rules.Table
 	scanners, err := routes.Scanners(x.r)
 	if err != nil {
-		return x.ambiguous(err, http.StatusBadRequest)
+		return ambiguous(err, http.StatusBadRequest)
 	}
 	if len(scanners) == 0 {
 		return nil
@@ -53,7 +53,7 @@ func (x *exchange) checkForm() error {
 		scanners, _ = routes.Scanners(x.r) // The first ones are spent, and showed that this cannot fail.
 		return x.checkInflated(scanners, limit)
 	}
-	return x.ambiguous(errCoding, http.StatusBadRequest)
+	return ambiguous(errCoding, http.StatusBadRequest)
 }
 
 // checkHeld takes the body into memory, and scans it.
@@ -76,7 +76,7 @@ func (x *exchange) checkInflated(scanners []route.Scanner, limit int64) error {
 	compressed := bytes.NewReader(x.body.Bytes())
 	inflated, err := gzip.NewReader(compressed)
 	if err != nil {
-		return x.ambiguous(errGzip, http.StatusBadRequest)
+		return ambiguous(errGzip, http.StatusBadRequest)
 	}
 	inflated.Multistream(false)
 	n, err := io.Copy(io.Discard, x.scanned(io.LimitReader(inflated, limit+1), scanners, x.decideHeld))
@@ -86,7 +86,7 @@ func (x *exchange) checkInflated(scanners []route.Scanner, limit int64) error {
 	case n > limit:
 		return apierr.New(http.StatusRequestEntityTooLarge, apierr.CodeTooLarge, "the body inflates to more than %d bytes; send it uncompressed", limit)
 	case err != nil || compressed.Len() > 0:
-		return x.ambiguous(errGzip, http.StatusBadRequest)
+		return ambiguous(errGzip, http.StatusBadRequest)
 	}
 	return nil
 }
@@ -129,7 +129,7 @@ func (x *exchange) scanned(body io.Reader, scanners []route.Scanner, decide func
 		pieces.Split(func(data []byte, atEOF bool) (int, []byte, error) {
 			n, method, err := scan(data, atEOF)
 			if err != nil {
-				return 0, nil, x.ambiguous(err, http.StatusBadRequest)
+				return 0, nil, ambiguous(err, http.StatusBadRequest)
 			}
 			if known := x.request().BodyMethods; method != "" && !slices.Contains(known, method) {
 				x.bodyMethods.Store(new(append(slices.Clip(known), method)))
@@ -142,14 +142,13 @@ func (x *exchange) scanned(body io.Reader, scanners []route.Scanner, decide func
 			}
 			return n, data[:n], nil
 		})
-		body = &pieceReader{x: x, pieces: pieces}
+		body = &pieceReader{pieces: pieces}
 	}
 	return body
 }
 
 // A pieceReader joins a scanner's tokens together again.
 type pieceReader struct {
-	x      *exchange
 	pieces *bufio.Scanner
 	unread []byte
 }
@@ -161,7 +160,7 @@ func (r *pieceReader) Read(p []byte) (int, error) {
 		more := r.pieces.Scan()
 		switch err := r.pieces.Err(); {
 		case errors.Is(err, bufio.ErrTooLong):
-			return 0, r.x.ambiguous(errLongField, http.StatusBadRequest)
+			return 0, ambiguous(errLongField, http.StatusBadRequest)
 		case err != nil:
 			return 0, err
 		case !more:

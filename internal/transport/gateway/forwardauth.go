@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"net/http"
@@ -9,7 +10,9 @@ import (
 	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // ForwardAuthPrefix starts every forward-auth path. The proxy's name and the
@@ -41,48 +44,50 @@ func (d *Directory) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		d.edge.Fail(w, r, err)
 		return
 	}
-	var id identity
-	used, err := g.current(r.Context())
-	if err == nil {
-		err = g.underRules(r.Context(), used, func(rules *rules) (err error) {
-			id, err = g.answer(rules, r, proxy, rest[end:])
-			return err
-		})
-	}
-	if err != nil {
-		g.latestOrigins().allow(w.Header(), r)
-		g.entrance.Fail(w, r, err)
-		return
-	}
-	id.write(w.Header())
-}
-
-// answer decides on the request that r describes. The tail is what follows the
-// gateway's name in r's URL.
-func (g *Gateway) answer(rules *rules, r *http.Request, proxy, tail string) (identity, error) {
-	method, host, target, err := originalRequest(r, proxy, tail)
-	if err != nil {
-		return identity{}, err
-	}
+	ctx := r.Context()
+	method, host, target, err := originalRequest(r, proxy, rest[end:])
 	original := &http.Request{Method: method, Host: host, URL: target, Header: r.Header, RemoteAddr: r.RemoteAddr}
+	if err != nil {
+		original = r
+	}
 	// Here X-Forwarded-Host is either the host already, or the client's own value.
 	host = cmp.Or(g.cfg.ExternalHost, host)
-	if err := checkRelayed(r.Header); err != nil {
-		return identity{}, g.ambiguous(err, http.StatusForbidden)
+
+	var out ruling
+	if err == nil {
+		err = g.answer(ctx, route.Request{HTTP: original, Host: host}, &out)
 	}
-	routed := route.Request{HTTP: original, Host: host}
-	found, err := g.find(rules, routed, http.StatusForbidden)
-	if rules.origins.isPreflight(original) && rules.origins.has(original) && (err == nil || errors.Is(err, errNoRoute)) {
-		return anonymous, nil // A proxy relays only refusals, so the service must answer.
-	}
-	if err != nil || found.Public() {
-		return anonymous, err
-	}
-	c, err := g.edge.Auth.Authenticate(r.Context(), rules.admission.DescribeForwarded(original, host))
+	about := func() auth.About { return g.about(original, host, edge.RequestID(w, r), out.route(), out.caller) }
 	if err != nil {
-		return identity{}, err
+		g.latestOrigins().allow(w.Header(), r)
+		g.entrance.Fail(w, g.refused(ctx, about(), err))
+		return
 	}
-	return g.permit(r.Context(), rules, found, c, routed)
+	g.allowed(ctx, out.route(), about)
+	out.id.write(w.Header())
+}
+
+// answer decides on a request that a proxy has described.
+func (g *Gateway) answer(ctx context.Context, r route.Request, out *ruling) error {
+	if err := checkRelayed(r.HTTP.Header); err != nil {
+		return ambiguous(err, http.StatusForbidden)
+	}
+	now, err := g.current(ctx)
+	if err != nil {
+		return err
+	}
+	return g.underRules(ctx, now, func(rules *rules) error {
+		if rules.origins.isPreflight(r.HTTP) && rules.origins.has(r.HTTP) {
+			found, err := rules.find(r, http.StatusForbidden)
+			if err == nil || errors.Is(err, errNoRoute) {
+				*out, err = ruling{routes: found, id: anonymous}, nil // A proxy relays only refusals, so the service must answer.
+			}
+			return err
+		}
+		return rules.judge(ctx, r, http.StatusForbidden, out, func() (*auth.Caller, error) {
+			return g.edge.Auth.Authenticate(ctx, rules.admission.DescribeForwarded(r.HTTP, r.Host))
+		})
+	})
 }
 
 // checkRelayed refuses the headers that the reverse proxy would remove, in case the

@@ -19,46 +19,82 @@ import (
 // Gateway is a route table and the account that it admits.
 type Gateway struct{ *common }
 
+// A ruling is what has been learnt of a request while deciding on it. A refusal leaves
+// the later fields zero.
+type ruling struct {
+	routes route.Match
+	// caller is nil on a public route.
+	caller  *auth.Caller
+	verdict auth.Verdict
+	id      identity
+}
+
+// route names the route that the request matches as it is written.
+func (r *ruling) route() string {
+	if len(r.routes) == 0 {
+		return ""
+	}
+	return r.routes[0].Match
+}
+
 // find returns the routes for r. An ambiguous request is refused with badStatus.
-func (g *Gateway) find(rules *rules, r route.Request, badStatus int) (route.Match, error) {
+func (rules *rules) find(r route.Request, badStatus int) (route.Match, error) {
 	found, err := rules.Table.Find(r)
 	switch {
 	case err == nil:
 		return found, nil
 	case errors.Is(err, route.ErrNoRoute):
-		g.edge.Auth.CountDecision(false)
 		return nil, errNoRoute
 	}
-	return nil, g.ambiguous(err, badStatus)
+	return nil, ambiguous(err, badStatus)
 }
 
+const codeAmbiguous = "AmbiguousRequest"
+
 // ambiguous refuses a request that a service might read otherwise than the gateway does.
-func (g *Gateway) ambiguous(why error, status int) error {
-	g.edge.Auth.CountDecision(false)
-	return apierr.New(status, "AmbiguousRequest", "%v", why)
-}
+func ambiguous(why error, status int) error { return apierr.New(status, codeAmbiguous, "%v", why) }
 
 var errNoRoute = apierr.Denied("%v", route.ErrNoRoute)
 
-// permit returns the identity under which c may take the routes that were found for r.
-func (g *Gateway) permit(ctx context.Context, rules *rules, found route.Match, c *auth.Caller, r route.Request) (identity, error) {
-	needs := appendNeeds(make([]edge.Need, 0, 2), found, c, r.HTTP.URL.Path)
+// judge is a gateway's one decision. It calls authenticate unless r's routes are public.
+func (rules *rules) judge(ctx context.Context, r route.Request, badStatus int, out *ruling, authenticate func() (*auth.Caller, error)) (err error) {
+	*out = ruling{}
+	if out.routes, err = rules.find(r, badStatus); err != nil {
+		return err
+	}
+	if out.routes.Public() {
+		out.id = anonymous
+		return nil
+	}
+	if out.caller, err = authenticate(); err != nil {
+		return err
+	}
+	return rules.permit(ctx, r, out)
+}
+
+// permit is the end of judge: it decides whether out's caller may take out's routes.
+func (rules *rules) permit(ctx context.Context, r route.Request, out *ruling) error {
+	c := out.caller
+	needs := appendNeeds(make([]edge.Need, 0, 2), out.routes, c, r.HTTP.URL.Path)
 	if c.SignedHost != "" {
 		// Only now is it known that the client meant another host, whose routes apply too.
 		r.Host = c.SignedHost
-		meant, err := g.find(rules, r, http.StatusForbidden)
+		meant, err := rules.find(r, http.StatusForbidden)
 		if err != nil {
-			return identity{}, err
+			return err
 		}
-		if !slices.Equal(meant, found) {
+		if !slices.Equal(meant, out.routes) {
 			needs = appendNeeds(needs, meant, c, r.HTTP.URL.Path)
 		}
 	}
 	decision, err := rules.admission.Check(ctx, rules.checks, c, needs...)
-	if err != nil {
-		return identity{}, err
+	if err == nil || decision.Denied {
+		out.verdict = decision.Verdict
 	}
-	return identity{headerText(c.String()), decision.Account, headerText(c.Scope)}, nil
+	if err == nil {
+		out.id = identity{headerText(c.String()), decision.Account, headerText(c.Scope)}
+	}
+	return err
 }
 
 // appendNeeds adds what each of the routes asks of c at path.

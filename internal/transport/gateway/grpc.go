@@ -63,6 +63,6 @@ func (s *grpcStream) Read(p []byte) (int, error) {
 		return n, err
 	}
 	s.reply.Trailer = http.Header{}
-	writeGRPCStatus(s.reply.Trailer, s.x.edge.Explain(s.x.r, s.x.failureCause(s.reply.Request.Context(), err)))
+	writeGRPCStatus(s.reply.Trailer, s.x.brokenOff(s.x.failureCause(s.reply.Request.Context(), err)))
 	return n, io.EOF
 }

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"errors"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
@@ -13,6 +14,11 @@ func (x *exchange) forwardWhileAllowed() {
 	var ctx context.Context
 	ctx, x.cancel = context.WithCancelCause(x.r.Context())
 	defer x.cancel(nil)
+	defer func() { // A reply that is under way ends in a panic.
+		if refusal, ok := errors.AsType[*apierr.Error](context.Cause(ctx)); ok {
+			x.brokenOff(refusal)
+		}
+	}()
 	defer x.edge.Auth.KeepDeciding(x).Close()
 	x.forward(ctx)
 	if ctx.Err() == nil {

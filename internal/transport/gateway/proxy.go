@@ -67,7 +67,7 @@ func (p *Proxy) Close() {
 }
 
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	x := &exchange{Proxy: p, w: w, r: r, body: p.edge.Receive(w, r), isGRPC: isGRPC(r)}
+	x := &exchange{Proxy: p, w: w, r: r, body: p.edge.Receive(w, r), isGRPC: isGRPC(r), requestID: edge.RequestID(w, r)}
 	defer x.body.Release()
 	var err error
 	if x.rules, err = p.current(r.Context()); err != nil {
@@ -79,7 +79,7 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	dropHopByHop(r.Header)
 	x.takeSocketToken()
 	if err == nil {
-		x.caller, err = x.check()
+		err = x.check()
 	}
 	if err == nil {
 		err = x.checkForm()
@@ -89,10 +89,15 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	if err != nil {
 		x.limitLastWrite()
-		x.refuse(err)
+		x.refuse(x.refused(r.Context(), x.describe(), err))
 		return
 	}
+	x.allowed(r.Context(), x.route(), x.describe)
 	x.forwardWhileAllowed()
+}
+
+func (x *exchange) describe() auth.About {
+	return x.about(x.r, x.entrance.Host(x.r), x.requestID, x.route(), x.caller)
 }
 
 // request returns what the routes are to know of the exchange's request.
@@ -104,70 +109,64 @@ func (x *exchange) request() route.Request {
 	return r
 }
 
-// check decides on the request, starting from x.rules, and returns its caller, which is
-// nil on a public route. It leaves a signed body in memory, and any other unread.
-func (x *exchange) check() (*auth.Caller, error) {
+// check decides on the request, starting from x.rules, and fills in x.ruling. It leaves a
+// signed body in memory, and any other unread.
+func (x *exchange) check() (err error) {
 	ctx, r := x.r.Context(), x.request()
-	found, err := x.find(x.rules, r, http.StatusBadRequest)
-	x.id = anonymous
-	if err != nil || found.Public() {
-		return nil, err
+	x.ruling = ruling{id: anonymous}
+	if x.routes, err = x.rules.find(r, http.StatusBadRequest); err != nil || x.routes.Public() {
+		return err
 	}
-	return x.edge.AuthenticateAndRead(ctx, x.rules.admission.Describe(x.r, r.Host), x.body, edge.ReadOptions{
+	found := x.routes
+	_, err = x.edge.AuthenticateAndRead(ctx, x.rules.admission.Describe(x.r, r.Host), x.body, edge.ReadOptions{
 		Limit: x.cfg.SignedBodyLimit, Stream: true,
 		Check: func(c *auth.Caller) error {
-			return x.underRules(ctx, x.rules, func(rules *rules) (err error) {
-				if rules == x.rules {
-					x.id, err = x.permit(ctx, rules, found, c, r)
-				} else {
-					x.id, err = x.decideBy(ctx, rules, c)
+			return x.underRules(ctx, x.rules, func(rules *rules) error {
+				if rules != x.rules {
+					return x.decideBy(ctx, rules, c, &x.ruling)
 				}
-				return err
+				x.routes, x.caller = found, c
+				return rules.permit(ctx, r, &x.ruling)
 			})
 		},
 	})
+	return err
 }
 
 // checkAgain is check for a request whose body has taken time to come.
 func (x *exchange) checkAgain() error {
 	rules, err := x.current(x.r.Context())
-	if err == nil {
-		x.rules = rules
-		x.caller, err = x.check()
+	if err != nil {
+		return err
 	}
-	return err
+	x.rules = rules
+	return x.check()
 }
 
-// decide applies all the gateway's checks, by the rules now in force. It reads no body.
-// c is nil if no credential was looked at.
+// decide applies all the gateway's checks, by the rules now in force. It reads no body,
+// and leaves x as it is. c is nil if no credential was looked at.
 func (x *exchange) decide(ctx context.Context, c *auth.Caller) error {
 	now, err := x.current(ctx)
 	if err != nil {
 		return err
 	}
-	return x.underRules(ctx, now, func(rules *rules) error {
-		_, err := x.decideBy(ctx, rules, c)
-		return err
-	})
+	return x.underRules(ctx, now, func(rules *rules) error { return x.decideBy(ctx, rules, c, new(ruling)) })
 }
 
-func (x *exchange) decideBy(ctx context.Context, rules *rules, c *auth.Caller) (identity, error) {
-	r := x.request()
-	found, err := x.find(rules, r, http.StatusBadRequest)
-	if err != nil || found.Public() {
-		return anonymous, err
-	}
-	if c == nil {
-		return identity{}, apierr.Unauthenticated(apierr.CodeNoCredential, "the request is no longer one for a public route")
-	}
-	if rules.Compiled != x.rules.Compiled { // They may make something else of the credential.
-		described := c.Request()
-		described.Service, described.Region = rules.admission.Service, rules.admission.Region
-		if c, err = x.edge.Auth.Authenticate(ctx, described); err != nil {
-			return identity{}, err
+var errNoLongerPublic = apierr.Unauthenticated(apierr.CodeNoCredential, "the request is no longer one for a public route")
+
+func (x *exchange) decideBy(ctx context.Context, rules *rules, c *auth.Caller, out *ruling) error {
+	return rules.judge(ctx, x.request(), http.StatusBadRequest, out, func() (*auth.Caller, error) {
+		switch {
+		case c == nil:
+			return nil, errNoLongerPublic
+		case rules.Compiled == x.rules.Compiled:
+			return c, nil
 		}
-	}
-	return x.permit(ctx, rules, found, c, r)
+		described := c.Request() // Other rules may make something else of the credential.
+		described.Service, described.Region = rules.admission.Service, rules.admission.Region
+		return x.edge.Auth.Authenticate(ctx, described)
+	})
 }
 
 func (x *exchange) takeConnectionToken() (err error) {

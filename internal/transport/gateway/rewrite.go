@@ -9,6 +9,7 @@ import (
 
 	"github.com/lockstep-cache/lockstep/internal/base/origin"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
+	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
 // rewrite runs after the hop-by-hop headers have gone, so that a client cannot
@@ -43,14 +44,15 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
 
 	x.id.write(out.Header)
 	client, secure := x.edge.Proxies.Of(pr.In)
-	values := []string{x.entrance.Host(pr.In), "http", ""} // one allocation for the three
+	values := []string{x.entrance.Host(pr.In), "http", x.requestID, ""} // one allocation for the four
 	if secure {
 		values[1] = "https"
 	}
 	out.Header["X-Forwarded-Host"], out.Header["X-Forwarded-Proto"] = values[0:1:1], values[1:2:2]
+	out.Header[edge.HeaderRequestID] = values[2:3:3]
 	if client.IsValid() {
-		values[2] = client.String()
-		out.Header["X-Forwarded-For"] = values[2:]
+		values[3] = client.String()
+		out.Header["X-Forwarded-For"] = values[3:]
 	}
 
 	if !x.cfg.PassCredential {
