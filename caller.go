@@ -24,6 +24,9 @@ type Caller struct {
 	Scope string
 	// Permissions are an OIDC token's, or a service token's scope.
 	Permissions []string
+	// Claims has those of [Config.PassClaims] that an OIDC token has as claims, or a
+	// service token as members of its metadata. A number or a boolean is its JSON text.
+	Claims map[string][]string
 }
 
 // CallerFrom returns the caller that middleware has admitted, given the request's
@@ -74,8 +77,17 @@ func (a *admission) isOf(r *http.Request) bool {
 
 func (a *admission) public() Caller {
 	p := a.caller.Principal
-	return Caller{
+	c := Caller{
 		Type: string(p.Kind), AccountID: p.AccountID, ID: p.ID, Name: p.Name, ARN: p.ARN, Scope: p.Scope,
 		Permissions: slices.Clone(p.Permissions), // the principal is shared between requests
 	}
+	for _, name := range a.frontend.passClaims {
+		if values := p.Claim(name); len(values) > 0 {
+			if c.Claims == nil {
+				c.Claims = map[string][]string{}
+			}
+			c.Claims[name] = slices.Clone(values)
+		}
+	}
+	return c
 }

@@ -62,6 +62,8 @@ type Config struct {
 	// chooses among several issuers of one audience.
 	Issuers  []string
 	Audience []string
+	// PassClaims names the claims, and the members of a service token's metadata, that [Caller] has.
+	PassClaims []string
 	// Service is the only SigV4 signing name. Empty means the service of the action that
 	// a request needs, which is "orders" for "orders:Get".
 	Service string
@@ -125,6 +127,8 @@ type Frontend struct {
 	member *member.Member
 	guard  *edge.Guard
 	close  func()
+
+	passClaims []string
 }
 
 // Join connects to the fleet's database and returns once the process holds a
@@ -175,7 +179,7 @@ func join(ctx context.Context, cfg Config) (*Frontend, error) {
 		AccountID: cfg.AccountID, Region: cfg.Region, ExternalHost: cfg.ExternalHost,
 		Service: cfg.Service, AllowUnsignedPayload: cfg.AllowUnsignedPayload,
 	}, m.Rules, tokens, limit)
-	return &Frontend{member: m, guard: guard, close: leave}, nil
+	return &Frontend{member: m, guard: guard, close: leave, passClaims: slices.Clone(cfg.PassClaims)}, nil
 }
 
 // moduleVersion is that of Lockstep, and not of the program that imports it.

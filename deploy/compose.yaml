@@ -13,6 +13,7 @@ x-replica: &replica
 
 # A variable in .env reaches the replicas only if it is named here.
 x-settings: &settings
+  LOCKSTEP_CONFIG: /etc/lockstep/lockstep.toml
   LOCKSTEP_DATABASE_URL: postgres://lockstep@postgres/lockstep
   PGPASSWORD: ${POSTGRES_PASSWORD:?choose a password for Postgres}
   LOCKSTEP_MASTER_KEY: ${LOCKSTEP_MASTER_KEY:?make one with lockstep keygen}
@@ -49,7 +50,7 @@ services:
       <<: *settings
       LOCKSTEP_REPLICA_ID: replica-1
       LOCKSTEP_ADVERTISE_URL: http://replica-1:8080
-    volumes: ["replica-1:/var/lib/lockstep"]
+    volumes: ["replica-1:/var/lib/lockstep", "./lockstep.toml:/etc/lockstep/lockstep.toml:ro"]
 
   replica-2:
     <<: *replica
@@ -57,7 +58,7 @@ services:
       <<: *settings
       LOCKSTEP_REPLICA_ID: replica-2
       LOCKSTEP_ADVERTISE_URL: http://replica-2:8080
-    volumes: ["replica-2:/var/lib/lockstep"]
+    volumes: ["replica-2:/var/lib/lockstep", "./lockstep.toml:/etc/lockstep/lockstep.toml:ro"]
 
   replica-3:
     <<: *replica
@@ -65,14 +66,16 @@ services:
       <<: *settings
       LOCKSTEP_REPLICA_ID: replica-3
       LOCKSTEP_ADVERTISE_URL: http://replica-3:8080
-    volumes: ["replica-3:/var/lib/lockstep"]
+    volumes: ["replica-3:/var/lib/lockstep", "./lockstep.toml:/etc/lockstep/lockstep.toml:ro"]
 
   haproxy:
     image: ${HAPROXY_IMAGE:-haproxy:lts-alpine}
     restart: unless-stopped
     stop_signal: SIGUSR1
     depends_on: [replica-1, replica-2, replica-3]
-    ports: ["${LOCKSTEP_PUBLISH:-127.0.0.1:8080}:8080"]
+    ports:
+      - "${LOCKSTEP_PUBLISH:-127.0.0.1:8080}:8080"
+      - "${LOCKSTEP_PUBLISH_GATEWAY:-127.0.0.1:9000}:9000"
     volumes: ["./haproxy.cfg:/usr/local/etc/haproxy/haproxy.cfg:ro"]
 
 volumes:

@@ -6,6 +6,7 @@ resources:
   - service-account.yaml
   - statefulset.yaml
   - service.yaml
+  - gateway-service.yaml
   - headless-service.yaml
   - disruption-budget.yaml
 configMapGenerator: # its name changes with its content, which rolls the replicas

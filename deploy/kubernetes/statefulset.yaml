@@ -44,6 +44,7 @@ spec:
           args: [serve]
           ports:
             - {name: http, containerPort: 8080}
+            - {name: gateway, containerPort: 9000}
           env:
             - {name: LOCKSTEP_CONFIG, value: /etc/lockstep/lockstep.toml}
             - {name: LOCKSTEP_DATABASE_URL_FILE, value: /run/secrets/lockstep/database-url}
@@ -63,6 +64,8 @@ spec:
             httpGet: {path: /healthz, port: http}
             periodSeconds: 10
             timeoutSeconds: 5
+          # It stands for the gateway's port too. That port's own check also fails for rules that
+          # cannot be used, and would take the API that mends them out of service.
           readinessProbe:
             httpGet: {path: /readyz, port: http}
             periodSeconds: 2

@@ -21,8 +21,8 @@ func TestHAProxyTakesNoOtherProxyForAClient(t *testing.T) {
 		address := program.FreeAddress(t)
 		_, frontend, _ := strings.Cut(must.Read(t, "../../deploy/haproxy.cfg"), "\ndefaults\n")
 		frontend, _, _ = strings.Cut(frontend, "\nbackend replicas\n")
-		config := "defaults\n" + strings.NewReplacer(":8080", address, "0.0.0.0/32", listed).Replace(frontend) +
-			"\nbackend replicas\nserver one " + strings.TrimPrefix(replica, "http://") + "\n"
+		config := "defaults\n" + strings.NewReplacer(":8080", address, ":9000", program.FreeAddress(t), "0.0.0.0/32", listed).Replace(frontend) +
+			"\nbackend gateways\nbackend replicas\nserver one " + strings.TrimPrefix(replica, "http://") + "\n"
 		cmd := exec.Command("haproxy", "-db", "-n", "16", "-f", must.Write(t, filepath.Join(t.TempDir(), "config"), config))
 		program.Start(t, cmd).Await(t, "HAProxy listens", func() bool { return program.Listening(address) })
 		return "http://" + address

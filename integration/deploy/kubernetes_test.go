@@ -45,6 +45,9 @@ func TestKubernetesSettingsAreOnesThatAReplicaAccepts(t *testing.T) {
 	if port := find("statefulset.yaml", `containerPort: (\d+)`)[0]; cfg.Listen != "0.0.0.0:"+port {
 		t.Errorf("the replica listens on %s, and the probes go to port %s", cfg.Listen, port)
 	}
+	must.Equal(t, "the gateway's address", cfg.Gateways[0].Listen, "0.0.0.0:"+find("statefulset.yaml", `name: gateway, containerPort: (\d+)`)[0])
+	must.Contain(t, must.Read(t, dir+"gateway-service.yaml"), "targetPort: gateway")
+	must.Contain(t, must.Read(t, dir+"kustomization.yaml"), "gateway-service.yaml")
 	grace, _ := strconv.Atoi(find("statefulset.yaml", `terminationGracePeriodSeconds: (\d+)`)[0])
 	if needed := cfg.Shutdown.Delay + cfg.Shutdown.Drain; config.Seconds(grace) <= needed {
 		t.Errorf("a replica may need %v s to leave, and is killed after %d s", needed, grace)

@@ -76,7 +76,7 @@ func (s *Server) startDynamoDB(ctx context.Context, cfg config.Gateway, settings
 }
 
 func (s *Server) listenAsGateway(ctx context.Context, cfg config.Gateway, h http.Handler) error {
-	addr, err := s.listen(ctx, cfg.Listen, h)
+	addr, err := s.listen(ctx, cfg.Listen, s.withReadiness(cfg.Name, h))
 	if err == nil {
 		s.log.Info("gateway listening", "gateway", cfg.Name, "address", addr.String(), "upstream", cfg.Upstream)
 	}

@@ -34,6 +34,23 @@ func (s *Server) readyz(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
+// gatewayReadyPath is the one path of a gateway's port that is Lockstep's own.
+const gatewayReadyPath = "/.lockstep/readyz"
+
+// withReadiness lets a balancer check a gateway's own port. That is also unready while
+// the replica cannot use the gateway's rules.
+func (s *Server) withReadiness(name string, gateway http.Handler) http.HandlerFunc {
+	return func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path != gatewayReadyPath || r.ContentLength != 0 {
+			gateway.ServeHTTP(w, r)
+		} else if fault := s.member.Rules.Latest().Gateways[name].Fault; fault != nil {
+			edge.WriteJSON(w, http.StatusServiceUnavailable, apierr.From(fault))
+		} else {
+			s.readyz(w, r)
+		}
+	}
+}
+
 // whyNotCarried is for anyone to read, so it names no host.
 func whyNotCarried(s fanout.Status) string {
 	switch {

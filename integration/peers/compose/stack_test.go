@@ -47,7 +47,7 @@ func startStack(t *testing.T) *stack {
 	s := &stack{t: t, command: append(composeCommand(t), "-p", project, "-f", repository+"/deploy/compose.yaml")}
 	replica, postgres, haproxy := project+":replica", project+":postgres", project+":haproxy"
 	s.env = append(os.Environ(), "LOCKSTEP_IMAGE="+replica, "POSTGRES_IMAGE="+postgres, "HAPROXY_IMAGE="+haproxy,
-		"LOCKSTEP_MASTER_KEY="+seal.GenerateKey(), "POSTGRES_PASSWORD=p@ss/"+rand.Text(), "LOCKSTEP_PUBLISH=127.0.0.1:")
+		"LOCKSTEP_MASTER_KEY="+seal.GenerateKey(), "POSTGRES_PASSWORD=p@ss/"+rand.Text(), "LOCKSTEP_PUBLISH=127.0.0.1:", "LOCKSTEP_PUBLISH_GATEWAY=127.0.0.1:")
 
 	s.removeAtEnd()
 	s.run(repository+"/deploy/postgres-image.sh", postgres)

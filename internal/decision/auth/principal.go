@@ -2,9 +2,11 @@ package auth
 
 import (
 	"net/netip"
+	"strings"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/base/jwt"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
@@ -74,6 +76,23 @@ type Token struct {
 	Digests  []catalog.OIDCDigest
 	// ParentID and ExecutorID are as in a service token's [catalog.TokenStanding].
 	ParentID, ExecutorID string
+	// Claims returns an OIDC token's claims, which are shared. It is nil for a service token.
+	Claims func() jwt.Object
+}
+
+// MetadataKeyPrefix starts the condition key of each member of a service token's metadata.
+const MetadataKeyPrefix = "lockstep:metadata/"
+
+// Claim returns the values of a claim of p's OIDC token, or of a member of its service
+// token's metadata. They may be shared, and are nil for any other credential.
+func (p *Principal) Claim(name string) []string {
+	switch p.Kind {
+	case KindOIDC:
+		return p.Token.Claims().List(name)
+	case KindServiceAccount:
+		return p.Keys[MetadataKeyPrefix+strings.ToLower(name)]
+	}
+	return nil
 }
 
 // String names the principal in logs, the audit trail and identity headers.

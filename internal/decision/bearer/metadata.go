@@ -13,6 +13,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/origin"
 	"github.com/lockstep-cache/lockstep/internal/base/spelling"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
+	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
 
@@ -23,8 +24,7 @@ const (
 	maxIDBytes       = 128
 )
 
-// metadataKeyPrefix starts the condition key of each member of the metadata.
-const metadataKeyPrefix = "lockstep:metadata/"
+const metadataKeyPrefix = auth.MetadataKeyPrefix
 
 // The members of the metadata that Lockstep itself reads.
 const (

@@ -11,10 +11,12 @@ import (
 	"net/http"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/credential/oidc"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/base/jwt"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
@@ -143,6 +145,10 @@ func newOIDCToken(provider *Provider, claims *oidc.Claims, account catalog.Issue
 	})}
 	t.facts.Anyones = provider.servesAnyone()
 	t.facts.IssuedAt, t.facts.Digests = claims.IssuedAt, t.digests
+	t.facts.Claims = sync.OnceValue(func() (members jwt.Object) {
+		_ = claims.Decode(&members) // The verifier has read them as an object.
+		return members
+	})
 	t.principal = auth.Principal{
 		Kind: auth.KindOIDC, AccountID: account.ID, ID: name, Name: name, Permissions: claims.Permissions, TokenID: claims.ID, Token: &t.facts,
 	}

@@ -39,6 +39,7 @@ type Compiled struct {
 	Gateway
 	Table  *route.Table
 	Tokens auth.TokenRule
+	Claims []Claim
 	// Fault, if set, is the gateway's refusal of every request.
 	Fault error
 }
@@ -147,6 +148,7 @@ func (e *Edition) compile(g, mine Gateway) *Compiled {
 	}
 	// With the defaults spelt out, a new issuer passes nowhere before its edition is in force.
 	c := &Compiled{Gateway: g, Table: table, Tokens: e.Set.Issuers().Resolve(g.TokenRule())}
+	c.Claims, _ = claimsOf(g.PassClaims) // An error is among the faults.
 	if i := slices.IndexFunc(c.Tokens.Issuers, func(issuer string) bool { return e.unusable[issuer] != nil }); i >= 0 && g.takesCredentials() {
 		c.Fault = e.refuse(requestsOf(g), "it cannot use the issuer "+c.Tokens.Issuers[i], nil)
 	} else if len(faults) > 0 {

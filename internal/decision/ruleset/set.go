@@ -49,6 +49,7 @@ type Gateway struct {
 	Issuers     []string     `toml:"issuers,omitzero"`
 	Audience    []string     `toml:"audience,omitzero"`
 	CORSOrigins []string     `toml:"cors_origins,omitzero"`
+	PassClaims  []string     `toml:"pass_claims,omitzero"`
 	Routes      []route.Rule `toml:"route,omitzero"`
 
 	// DynamoDB means that the gateway works out its own routes. Only a settings file says so.
@@ -138,8 +139,10 @@ func (s Set) compile(g Gateway) (routes *route.Table, faults []error) {
 	for _, origin := range g.CORSOrigins {
 		check(corsOrigin.MatchString(origin), "cors_origins takes * or the likes of https://app.example, in lower case and without a path, not %q", origin)
 	}
-	check(!g.DynamoDB || g.Routes == nil && g.CORSOrigins == nil, "a dynamodb gateway takes no routes and no cors_origins")
-	routes, err := route.Compile(g.Routes)
+	check(!g.DynamoDB || g.Routes == nil && g.CORSOrigins == nil && g.PassClaims == nil, "a dynamodb gateway takes no routes, cors_origins or pass_claims")
+	_, err := claimsOf(g.PassClaims)
+	check(err == nil, "%w", err)
+	routes, err = route.Compile(g.Routes)
 	check(err == nil, "%w", err)
 	err = s.CheckTokenRule(g.TokenRule())
 	check(err == nil, "%w", err)

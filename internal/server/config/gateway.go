@@ -44,6 +44,7 @@ type Gateway struct {
 
 	Routes      []route.Rule `toml:"route"`
 	CORSOrigins []string     `toml:"cors_origins"`
+	PassClaims  []string     `toml:"pass_claims"`
 	// Service is the only SigV4 signing name; empty takes Name, or the route's service.
 	Service              string `toml:"service"`
 	AllowUnsignedPayload bool   `toml:"allow_unsigned_payload"`

@@ -6,7 +6,7 @@ import (
 )
 
 // reloadable are the keys that a running replica can change, or does not read.
-var reloadable = []string{"auth.oidc", "scope", "gateway.route", "gateway.issuers", "gateway.audience", "gateway.cors_origins"}
+var reloadable = []string{"auth.oidc", "scope", "gateway.route", "gateway.issuers", "gateway.audience", "gateway.cors_origins", "gateway.pass_claims"}
 
 // NeedsRestart names the settings in which next differs from c, and that a reload
 // leaves alone. It gives no values, which may be secrets.

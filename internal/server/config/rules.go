@@ -12,7 +12,7 @@ func (c Config) Rules() ruleset.Set {
 	for _, g := range c.Gateways {
 		set.Gateways = append(set.Gateways, ruleset.Gateway{
 			Name: g.Name, AccountID: g.AccountID, Service: g.Service, Region: g.Region, DynamoDB: g.Kind == KindDynamoDB,
-			Issuers: g.Issuers, Audience: g.Audience, CORSOrigins: g.CORSOrigins, Routes: g.Routes,
+			Issuers: g.Issuers, Audience: g.Audience, CORSOrigins: g.CORSOrigins, PassClaims: g.PassClaims, Routes: g.Routes,
 		})
 	}
 	return set
@@ -25,7 +25,7 @@ func (c Config) Reloaded(next Config) Config {
 		g := &c.Gateways[i]
 		if j := slices.IndexFunc(next.Gateways, g.hasNameOf); j >= 0 {
 			from := next.Gateways[j]
-			g.Routes, g.Issuers, g.Audience, g.CORSOrigins = from.Routes, from.Issuers, from.Audience, from.CORSOrigins
+			g.Routes, g.Issuers, g.Audience, g.CORSOrigins, g.PassClaims = from.Routes, from.Issuers, from.Audience, from.CORSOrigins, from.PassClaims
 		}
 	}
 	return c

@@ -120,7 +120,7 @@ func (d *DynamoDB) serve(r *http.Request, id string, body *edge.Body) (reply, *d
 	about := func() auth.About { return d.about(r, d.entrance.Host(r), id, out.route(), out.caller) }
 	own, isOwn := errors.AsType[*dynamodb.Error](err)
 	if isOwn {
-		d.refused(ctx, about(), apierr.New(own.Status, own.Type, "the gateway cannot analyse the request")) // Its message may quote an item.
+		_ = d.refused(ctx, about(), apierr.New(own.Status, own.Type, "the gateway cannot analyse the request")) // Its message may quote an item.
 		return reply{}, own
 	} else if err != nil {
 		return reply{}, translate(d.refused(ctx, about(), err))

@@ -137,17 +137,18 @@ func (x *exchange) handleError(_ http.ResponseWriter, r *http.Request, err error
 	if r.Context().Err() != nil && r.ProtoMajor == 1 { // HTTP/2's connection has other requests.
 		x.w.Header().Set("Connection", "close")
 	}
-	x.refuse(x.brokenOff(x.failureCause(r.Context(), err)))
+	cause := x.failureCause(r.Context(), err)
+	x.brokenOff(cause)
+	x.refuse(cause)
 }
 
 // brokenOff reports, once, why a request that was let through has failed.
-func (x *exchange) brokenOff(cause *apierr.Error) *apierr.Error {
+func (x *exchange) brokenOff(cause *apierr.Error) {
 	// A client that has merely hung up is not worth a line.
 	if !x.reported && (x.r.Context().Err() == nil || cause.Status < http.StatusInternalServerError) {
 		x.reported = true
-		x.report(x.r.Context(), x.describe(), cause)
+		_ = x.report(x.r.Context(), x.describe(), cause) // It returns cause.
 	}
-	return cause
 }
 
 // failureCause returns why an exchange broke off with err.

@@ -12,6 +12,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/route"
+	"github.com/lockstep-cache/lockstep/internal/decision/ruleset"
 	"github.com/lockstep-cache/lockstep/internal/transport/edge"
 )
 
@@ -64,7 +65,7 @@ func (d *Directory) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	g.allowed(ctx, out.route(), about)
-	out.id.write(w.Header())
+	out.id.write(w.Header(), true)
 }
 
 // answer decides on a request that a proxy has described.
@@ -80,7 +81,7 @@ func (g *Gateway) answer(ctx context.Context, r route.Request, out *ruling) erro
 		if rules.origins.isPreflight(r.HTTP) && rules.origins.has(r.HTTP) {
 			found, err := rules.find(r, http.StatusForbidden)
 			if err == nil || errors.Is(err, errNoRoute) {
-				*out, err = ruling{routes: found, id: anonymous}, nil // A proxy relays only refusals, so the service must answer.
+				*out, err = ruling{routes: found, id: rules.anonymous()}, nil // A proxy relays only refusals, so the service must answer.
 			}
 			return err
 		}
@@ -94,7 +95,8 @@ func (g *Gateway) answer(ctx context.Context, r route.Request, out *ruling) erro
 // asking proxy is about to relay them.
 func checkRelayed(h http.Header) error {
 	for name := range h {
-		if route.HasStrayPunctuation(name) && isOurs(name) {
+		// A proxy replaces only the claims that its own settings name.
+		if route.HasStrayPunctuation(name) && isOurs(name) || strings.HasPrefix(name, ruleset.ClaimPrefix) {
 			return fmt.Errorf("a service could take the header %.64s for one that only its proxy may set", name)
 		}
 	}

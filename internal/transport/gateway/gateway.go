@@ -63,7 +63,7 @@ func (rules *rules) judge(ctx context.Context, r route.Request, badStatus int, o
 		return err
 	}
 	if out.routes.Public() {
-		out.id = anonymous
+		out.id = rules.anonymous()
 		return nil
 	}
 	if out.caller, err = authenticate(); err != nil {
@@ -92,7 +92,7 @@ func (rules *rules) permit(ctx context.Context, r route.Request, out *ruling) er
 		out.verdict = decision.Verdict
 	}
 	if err == nil {
-		out.id = identity{headerText(c.String()), decision.Account, headerText(c.Scope)}
+		out.id = rules.identify(c, decision.Account)
 	}
 	return err
 }

@@ -63,6 +63,8 @@ func (s *grpcStream) Read(p []byte) (int, error) {
 		return n, err
 	}
 	s.reply.Trailer = http.Header{}
-	writeGRPCStatus(s.reply.Trailer, s.x.brokenOff(s.x.failureCause(s.reply.Request.Context(), err)))
+	cause := s.x.failureCause(s.reply.Request.Context(), err)
+	s.x.brokenOff(cause)
+	writeGRPCStatus(s.reply.Trailer, cause)
 	return n, io.EOF
 }

@@ -113,7 +113,7 @@ func (x *exchange) request() route.Request {
 // signed body in memory, and any other unread.
 func (x *exchange) check() (err error) {
 	ctx, r := x.r.Context(), x.request()
-	x.ruling = ruling{id: anonymous}
+	x.ruling = ruling{id: x.rules.anonymous()}
 	if x.routes, err = x.rules.find(r, http.StatusBadRequest); err != nil || x.routes.Public() {
 		return err
 	}

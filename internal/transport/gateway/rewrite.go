@@ -42,7 +42,7 @@ func (x *exchange) rewrite(pr *httputil.ProxyRequest) {
 		delete(out.Header, "Connection")
 	}
 
-	x.id.write(out.Header)
+	x.id.write(out.Header, false)
 	client, secure := x.edge.Proxies.Of(pr.In)
 	values := []string{x.entrance.Host(pr.In), "http", x.requestID, ""} // one allocation for the four
 	if secure {
