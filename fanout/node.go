@@ -112,14 +112,26 @@ func start(ctx context.Context, pool *pgxpool.Pool, cfg Config) (*Node, error) {
 }
 
 // enter takes the state folder, and then the first lease.
-func (n *Node) enter(ctx context.Context) (err error) {
+func (n *Node) enter(ctx context.Context) error {
 	if n.cfg.StateDir != "" {
-		if n.stateDir, err = statedir.Open(ctx, n.cfg.StateDir, n.loop.instance); err != nil {
+		if err := n.inherit(ctx); err != nil {
 			return fmt.Errorf("the state folder: %w", err)
 		}
-		n.loop.predecessors = n.stateDir.Predecessors()
 	}
 	return n.loop.first(ctx)
+}
+
+// inherit takes over from the node's predecessors.
+func (n *Node) inherit(ctx context.Context) (err error) {
+	if n.stateDir, err = statedir.Open(ctx, n.cfg.StateDir, n.loop.instance); err != nil {
+		return err
+	}
+	n.loop.predecessors = n.stateDir.Predecessors()
+	notices, err := n.stateDir.Notices()
+	if err == nil {
+		_, err = n.board.PostAll(notices)
+	}
+	return err
 }
 
 // assemble makes each part of a node from finished ones, and starts none.

@@ -26,8 +26,8 @@ var ErrNoWitnesses = witness.ErrNoWitnesses
 
 // Announce puts a notice of at most 4 KiB in force through the witnesses, for a change that
 // cannot be committed or confirmed. It takes one lease, and needs no Postgres. Each replica that
-// gets the notice stores it as soon as it can. Until then the notice is only in their memory, where
-// at most a thousand may wait.
+// gets the notice stores it as soon as it can. Until then the notice is only in their memory and
+// their state folders, where at most a thousand may wait.
 //
 // It returns the replicas, of those in the roster when this node last saw it, that have not said
 // that they enforce the notice. None of them serves on vouches without it, but one that reaches
@@ -84,12 +84,29 @@ func (n *Node) storeNotices(ctx context.Context) {
 		}
 		for _, notice := range n.board.Take() {
 			workers.Go(func() {
-				if n.store(ctx, notice, &storing) {
-					n.board.Remove(notice)
+				saved := n.save(notice)
+				if !n.store(ctx, notice, &storing) {
+					return
 				}
+				if saved {
+					_ = n.stateDir.RemoveNotice(notice) // A successor would only find it stored.
+				}
+				n.board.Remove(notice)
 			})
 		}
 	}
+}
+
+// save reports whether a notice is in the state folder.
+func (n *Node) save(notice []byte) bool {
+	if n.stateDir == nil {
+		return false
+	}
+	err := n.stateDir.SaveNotice(notice)
+	if err != nil {
+		n.cfg.Logger.Error("a notice could not be saved in the state folder, and is only in memory", "error", err)
+	}
+	return err == nil
 }
 
 // store reports whether the notice is of no more use. A node without a keeper only passes it

@@ -213,7 +213,7 @@ var flaws = []flaw{{
 	},
 }, {
 	name: "a vouch counts without its notices",
-	file: "fanout/internal/witness/ask.go", rule: "postAll(out.Notices)", left: "postAll(nil)",
+	file: "fanout/internal/witness/ask.go", rule: "PostAll(out.Notices)", left: "PostAll(nil)",
 	play: func(p *panel, _ *replica) {
 		r := p.reader()
 		p.cut(append(p.witnesses, r)...)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -94,6 +95,28 @@ func TestANoticeOutlivesItsAnnouncer(t *testing.T) {
 		must.Within(t, patience, "the notice is lifted", func() bool { return w.Status().Notices == 0 })
 		w.want("a", revoked)
 	}
+}
+
+func TestANoticeOutlivesTheFleetInItsFolders(t *testing.T) {
+	p := newPanel(newFleet(t), 0)
+	p.cut(p.witnesses...)
+	p.announceFrom(0)
+	p.crash()
+	cfg := p.config("successor", "")
+	cfg.StateDir = p.folders["w1"]
+	p.keepers["successor"].stalled.Store(true)
+	r := p.startCold(p.db, cfg)
+	must.Equal(t, "notices at the start", r.Status().Notices, 1)
+
+	p.restart(false)
+	p.keepers["successor"].stalled.Store(false)
+	p.until(holdingUp + ` <> ''`)
+	p.exec(`SELECT lockstep.declare_dead()`)
+	must.Within(t, patience, "the notice is lifted", func() bool { return r.Status().Notices == 0 })
+	r.want("a", revoked)
+	left, err := filepath.Glob(cfg.StateDir + "/*.notice")
+	must.OK(t, err)
+	must.Equal(t, "files left", len(left), 0)
 }
 
 func TestANoticeReachesAReplicaThatHoldsALease(t *testing.T) {

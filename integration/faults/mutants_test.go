@@ -108,7 +108,7 @@ var mutants = []mutant{{
 	edits: []edit{{"fanout/internal/statedir/statedir.go", "if d.Place.is(here) {", "if true {"}},
 }, {
 	name: "notices stay with the witnesses", witnesses: true, kind: revokedInOutage, want: staleRead, long: true,
-	edits: []edit{{"fanout/internal/witness/ask.go", "postAll(out.Notices)", "postAll(nil)"}},
+	edits: []edit{{"fanout/internal/witness/ask.go", "PostAll(out.Notices)", "PostAll(nil)"}},
 }, {
 	name: "notices are not stored", witnesses: true, kind: revokedInOutage, want: lostWrite, long: true,
 	edits: []edit{{"internal/catalog/notices.go", "len(ids) == 0", "len(ids) >= 0"}},

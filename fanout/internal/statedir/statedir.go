@@ -1,4 +1,5 @@
-// Package statedir lets a node prove that the nodes before it in a folder are dead.
+// Package statedir lets a node prove that the nodes before it in a folder are dead, and keeps
+// the notices that they had yet to store.
 //
 // A node locks one file of the folder for as long as it may serve, and writes there its
 // instance and the file's place. Its successor knows that it is dead if:

@@ -29,7 +29,7 @@ func (c *Client) ask(ctx context.Context, witness int, key []byte, r request) (o
 	if !ok {
 		return reply{}, errors.New("the reply is not signed by that witness")
 	}
-	news, err := c.cfg.Board.postAll(out.Notices)
+	news, err := c.cfg.Board.PostAll(out.Notices)
 	if news {
 		c.askNow() // which tells the witnesses that this replica has them
 	}

@@ -75,8 +75,8 @@ func (b *Board) post(notice []byte, limit int) (news bool, err error) {
 	return true, nil
 }
 
-// postAll fails only for want of room. A notice that is rejected is nobody's word.
-func (b *Board) postAll(notices [][]byte) (news bool, _ error) {
+// PostAll puts notices in force, and fails only for want of room. A notice that is rejected is nobody's word.
+func (b *Board) PostAll(notices [][]byte) (news bool, _ error) {
 	for _, notice := range notices {
 		added, err := b.post(notice, 2*maxNotices)
 		if errors.Is(err, errFull) {

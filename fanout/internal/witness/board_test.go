@@ -17,10 +17,10 @@ func TestAFullBoardFitsInMessagesAndTakesNoMore(t *testing.T) {
 		if _, err := b.post(notice(i), maxNotices); (err != nil) != (i >= maxNotices) {
 			t.Fatalf("announcing notice %d: %v", i, err)
 		}
-		_, err := b.postAll([][]byte{notice(i)})
+		_, err := b.PostAll([][]byte{notice(i)})
 		must.OK(t, err)
 	}
-	if _, err := b.postAll([][]byte{notice(-1)}); !errors.Is(err, errFull) {
+	if _, err := b.PostAll([][]byte{notice(-1)}); !errors.Is(err, errFull) {
 		t.Errorf("one more gave %v, and so its vouch would count", err)
 	}
 	s := signer{"http://a", []byte("key")}
@@ -39,7 +39,7 @@ func TestANoticeIsEnforcedOnce(t *testing.T) {
 		return func() { inForce-- }, nil
 	})
 	offer := func() {
-		_, err := b.postAll([][]byte{[]byte("forged"), []byte("true"), nil})
+		_, err := b.PostAll([][]byte{[]byte("forged"), []byte("true"), nil})
 		must.OK(t, err)
 	}
 	offer()

@@ -26,7 +26,7 @@ type Announced struct {
 
 // String is for people.
 func (a *Announced) String() string {
-	text := "The revocation is in force through the witnesses, but not yet stored. The replicas store it when Postgres is back, so keep one running until then."
+	text := "The revocation is in force through the witnesses, but not yet stored. The replicas store it when Postgres is back; without state_dir, keep one running until then."
 	if a.Stored {
 		text = "The revocation is stored, and in force through the witnesses on replicas that have lost Postgres."
 	}
