@@ -4,7 +4,8 @@ info:
   version: '1'
   description: >-
     Every reply carries Lockstep-Replica, and an X-Request-Id that is the request's own or a new one. A call that changes something leaves an audit row, and answers once the change
-    is in force on every replica.
+    is in force on every replica. One that only issues a session, an access key or a service token answers at its commit.
+    Past its principal's rate it gets Throttling: 429 with Retry-After, or 400 in the AWS API.
 
     An operator is a name and password, or a service token of scope admin. On an operator's route, no credential gets
     401 and a valid one of another kind gets 403. After too many wrong passwords, their address gets 429 with
@@ -1163,6 +1164,7 @@ components:
       properties:
         error: {type: string}
         message: {type: string}
+        result: {type: object, description: 'With CommittedButUnconfirmed, the reply of a call that made a secret.'}
     Health:
       type: object
       additionalProperties: false

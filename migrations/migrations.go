@@ -46,7 +46,7 @@ var (
 		functions: []string{"epoch", "notify", "log", "durability", "roster", "witnesses", "confirm", "silent", "trigger", "watch", "rows", "ddl"},
 	}
 	connections = schema{name: "lockstep_credential", files: files, steps: "connections"}
-	frontend    = schema{name: "lockstep_iam", files: files, steps: "frontend", revision: 2, functions: []string{"iam", "revocations"}}
+	frontend    = schema{name: "lockstep_iam", files: files, steps: "frontend", revision: 3, functions: []string{"iam", "revocations"}}
 )
 
 // A Consent lets [Frontend] go on with an upgrade that it would otherwise refuse.

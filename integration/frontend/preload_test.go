@@ -97,7 +97,7 @@ func TestEveryKindOfInputIsWarm(t *testing.T) {
 	// One replica hears of all this as it is made, and one finds it when it starts.
 	for _, r := range []*fleettest.Replica{f.Replicas[1], f.Add(t)} {
 		awaitEntries(t, r, map[string]int{
-			"credential": 3, "user_policies": 2, "role_policies": 1, "session_data": 1, "resource_tags": 1, "service_token": 1, "signing_keys": 1,
+			"credential": 2, "session_credential": 1, "user_policies": 2, "role_policies": 1, "session_data": 1, "resource_tags": 1, "service_token": 1, "signing_keys": 1,
 		})
 		for _, creds := range []aws.Credentials{alice.creds, session} {
 			status, reason := r.Ask(t, creds, action, tagged)
@@ -202,7 +202,7 @@ func TestPruningSessionsCostsNoKey(t *testing.T) {
 	f.SQL(t, `TRUNCATE lockstep_iam.sessions`)
 	f.Confirm(t)
 	f.Expect(t, http.StatusUnauthorized, session, action, order)
-	must.Equal(t, "credentials dropped", dropped()-before, 1)
+	must.Equal(t, "keys dropped", dropped()-before, 0)
 	f.Shell().Expect(t, "status", "", 0, "lockstep_iam.sessions")
 }
 

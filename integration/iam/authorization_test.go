@@ -136,20 +136,32 @@ func testPolicyConditions(t *testing.T, a *account) {
 	attach("bob", "rOOT").fails(t, "AccessDenied")
 }
 
-// The test holds the account's lock, so that the call is authorized on
-// /team/bob and then waits while bob moves out of its reach.
+// The test holds the account's lock and bob's gate, so that each call is authorized
+// on /team/bob and then waits while bob moves out of its reach.
 func testMovingTarget(t *testing.T, a *account) {
 	ctx := t.Context()
 	a.do(`CreateUser {"UserName": "bob", "Path": "/team/"}`)
 	lead := a.allowedTo(allow("iam:*", "ARN/user/team/*"))
+	key := a.credentials(a.do(`CreateAccessKey {"UserName": "bob"}`))
 	tx := pgtest.Begin(t, a.fleet.Pool)
 	pid := pgtest.Value[int](t, tx, `SELECT pg_backend_pid() FROM lockstep_iam.accounts WHERE id = $1 FOR UPDATE`, a.id)
-	done := make(chan result[*awsiam.CreateAccessKeyOutput], 1)
-	go func() { done <- got(lead.CreateAccessKey(ctx, &awsiam.CreateAccessKeyInput{UserName: new("bob")})) }()
-	pgtest.Until(t, a.fleet.Pool, `EXISTS (SELECT FROM pg_locks WHERE NOT granted AND $1 = ANY (pg_blocking_pids(pid)))`, pid)
+	pgtest.Exec(t, tx, `
+		SELECT pg_advisory_xact_lock(lockstep_iam.gate(id))
+		FROM lockstep_iam.identities WHERE account_id = $1 AND name = 'bob'`, a.id)
+	done := make(chan error, 3)
+	go func() { done <- got(lead.CreateAccessKey(ctx, &awsiam.CreateAccessKeyInput{UserName: new("bob")})).err }()
+	go func() {
+		done <- got(lead.DeleteAccessKey(ctx, &awsiam.DeleteAccessKeyInput{UserName: new("bob"), AccessKeyId: &key.AccessKeyID})).err
+	}()
+	go func() {
+		done <- got(lead.UntagUser(ctx, &awsiam.UntagUserInput{UserName: new("bob"), TagKeys: []string{"team"}})).err
+	}()
+	pgtest.Until(t, a.fleet.Pool, `count(*) = 3 FROM pg_locks WHERE NOT granted AND $1 = ANY (pg_blocking_pids(pid))`, pid)
 	got(tx.Exec(ctx, `UPDATE lockstep_iam.identities SET path = '/admins/' WHERE account_id = $1 AND name = 'bob'`, a.id)).ok(t)
 	must.OK(t, tx.Commit(ctx))
-	(<-done).fails(t, "AccessDenied")
+	for range cap(done) {
+		got(0, <-done).fails(t, "AccessDenied")
+	}
 }
 
 func testAccounts(t *testing.T, a *account) {

@@ -85,9 +85,3 @@ func (f fleet) expect(status int, all ...aws.Credentials) {
 		f.Expect(f.t, status, c, "orders:Get", "*")
 	}
 }
-
-// awaitBlocked waits until n statements wait for a lock.
-func (f fleet) awaitBlocked(n int) {
-	f.t.Helper()
-	pgtest.Until(f.t, f.Pool, `count(*) >= $1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`, n)
-}

@@ -18,7 +18,6 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
-	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 )
 
 func TestLeakedKey(t *testing.T) {
@@ -192,7 +191,7 @@ func chainOutlivesItsLinks(t *testing.T, f fleet) {
 	f.expect(http.StatusUnauthorized, last)
 }
 
-// The test's transaction holds back the audit row, and with it the commit, of
+// The test holds back the commit of
 // whichever call comes first; the second then has to wait for it.
 func keysMadeDuringTheRevocation(t *testing.T, f fleet) {
 	for i, thiefFirst := range []bool{true, false} {
@@ -209,13 +208,13 @@ func keysMadeDuringTheRevocation(t *testing.T, f fleet) {
 		if !thiefFirst {
 			first, second = second, first
 		}
-		tx := pgtest.Begin(t, f.Pool, `LOCK lockstep_iam.audit IN SHARE MODE`)
+		release := f.HoldCommits(t, "")
 		var calls sync.WaitGroup
 		calls.Go(first)
-		f.awaitBlocked(1)
+		f.AwaitBlocked(t, 1)
 		calls.Go(second)
-		f.awaitBlocked(2)
-		must.OK(t, tx.Rollback(t.Context()))
+		f.AwaitBlocked(t, 2)
+		release()
 		calls.Wait()
 		must.OK(t, errRevoked)
 		if thiefFirst {

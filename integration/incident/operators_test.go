@@ -107,7 +107,7 @@ func TestTwoOperatorsCannotDeleteBoth(t *testing.T) {
 		hash := pgtest.Value[string](t, f.Pool, `WITH old AS (DELETE FROM lockstep_iam.operators RETURNING hashed_password) SELECT min(hashed_password) FROM old`)
 		f.SQL(t, `INSERT INTO lockstep_iam.operators VALUES ('a', $1), ('b', $1)`, hash)
 		f.Confirm(t)
-		tx := pgtest.Begin(t, f.Pool, `LOCK lockstep_iam.audit IN SHARE MODE`)
+		release := f.HoldCommits(t, "")
 		var calls sync.WaitGroup
 		var errs [2]error
 		for i, name := range []string{"a", "b"} {
@@ -116,8 +116,8 @@ func TestTwoOperatorsCannotDeleteBoth(t *testing.T) {
 				_, _, errs[i] = c.Send(t.Context(), http.MethodDelete, "/management/operators/"+targets[i], nil)
 			})
 		}
-		f.awaitBlocked(2)
-		must.OK(t, tx.Rollback(t.Context()))
+		f.AwaitBlocked(t, 2)
+		release()
 		calls.Wait()
 		must.OK(t, cmp.Or(errs[:]...))
 		must.Equal(t, "operators left", pgtest.Value[int](t, f.Pool, `SELECT count(*) FROM lockstep_iam.operators`), 1)

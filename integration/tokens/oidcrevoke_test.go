@@ -233,7 +233,7 @@ func TestOIDCRevocation(t *testing.T) {
 	})
 
 	run("an exchange that was under way", func(f fleet) {
-		lock := pgtest.Begin(f.t, f.Pool, `SELECT FROM lockstep_iam.accounts FOR NO KEY UPDATE`)
+		lock := pgtest.Begin(f.t, f.Pool, `SELECT pg_advisory_xact_lock(lockstep_iam.gate(id)) FROM lockstep_iam.accounts`)
 		token, done := p.token("dave", ""), make(chan error, 1)
 		go func() {
 			_, err := f.exchange(token)

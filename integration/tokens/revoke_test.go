@@ -11,7 +11,6 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/tokens"
 	"github.com/lockstep-cache/lockstep/internal/testkit/fleettest"
 	"github.com/lockstep-cache/lockstep/internal/testkit/must"
-	"github.com/lockstep-cache/lockstep/internal/testkit/pgtest"
 )
 
 func (f fleet) revokes(want int64, c client.Client, path string) {
@@ -117,7 +116,7 @@ func TestRefreshThatRacesARevocationLeavesNoToken(t *testing.T) {
 	f := start(t, 2, "")
 	for i, refreshFirst := range []bool{true, false} {
 		issued := f.create(fmt.Sprintf(`{"name": "s%d", "scope": "sensor"}`, i))
-		tx := pgtest.Begin(t, f.Pool, `LOCK lockstep_iam.audit`)
+		release := f.HoldCommits(t, "")
 		var fresh tokens.Issued
 		var errRefresh, errRevoke error
 		calls := []func(){
@@ -131,9 +130,9 @@ func TestRefreshThatRacesARevocationLeavesNoToken(t *testing.T) {
 		done := make(chan struct{}, len(calls))
 		for n := range calls {
 			go func() { calls[(n+i)%2](); done <- struct{}{} }()
-			pgtest.Until(t, f.Pool, `count(*) > $1 FROM pg_stat_activity WHERE datname = current_database() AND wait_event_type = 'Lock'`, n)
+			f.AwaitBlocked(t, n+1)
 		}
-		must.OK(t, tx.Rollback(t.Context()))
+		release()
 		<-done
 		<-done
 		if errRevoke != nil || refreshFirst && errRefresh != nil || !refreshFirst && !apierr.Is(errRefresh, apierr.CodeInvalidToken) {

@@ -48,18 +48,22 @@ func (q Queries) AccessKeys(ctx context.Context, userID string) ([]AccessKey, er
 }
 
 // UserOfKey finds the user, of one account, who has a key.
-func (q Queries) UserOfKey(ctx context.Context, accountID, id string) (Identity, error) {
-	return one[Identity](ctx, q, noAccessKey(id), `
-		SELECT `+identityColumns+` FROM lockstep_iam.identities i
-		WHERE account_id = $1 AND id = (SELECT user_id FROM lockstep_iam.access_keys WHERE id = $2)`, accountID, id)
+func (q Queries) UserOfKey(ctx context.Context, accountID, id string) (TaggedIdentity, error) {
+	return one[TaggedIdentity](ctx, q, noAccessKey(id),
+		selectTagged(`account_id = $1 AND id = (SELECT user_id FROM lockstep_iam.access_keys WHERE id = $2)`), accountID, id)
+}
+
+// LockKeysOf makes the transaction the only one that adds to a user's keys within their quota.
+func (q Queries) LockKeysOf(ctx context.Context, userID string) error {
+	return q.CloseGate(ctx, "keys of "+userID)
 }
 
 // SetAccessKeyActive turns one of a user's keys on or off.
 func (q Queries) SetAccessKeyActive(ctx context.Context, userID, id string, active bool) error {
-	return q.change(ctx, noAccessKey(id), `UPDATE lockstep_iam.access_keys SET active = $3 WHERE user_id = $1 AND id = $2`, userID, id, active)
+	return q.queueChange(ctx, noAccessKey(id), `UPDATE lockstep_iam.access_keys SET active = $3 WHERE user_id = $1 AND id = $2`, userID, id, active)
 }
 
 // DeleteAccessKey deletes one of a user's keys.
 func (q Queries) DeleteAccessKey(ctx context.Context, userID, id string) error {
-	return q.change(ctx, noAccessKey(id), `DELETE FROM lockstep_iam.access_keys WHERE user_id = $1 AND id = $2`, userID, id)
+	return q.queueChange(ctx, noAccessKey(id), `DELETE FROM lockstep_iam.access_keys WHERE user_id = $1 AND id = $2`, userID, id)
 }

@@ -37,14 +37,18 @@ func (q Queries) Accounts(ctx context.Context) ([]Account, error) {
 	return list[Account](ctx, q, `SELECT `+accountColumns+` FROM lockstep_iam.accounts ORDER BY id`)
 }
 
-// LockAccount makes the transaction the account's only writer until it ends.
-// Quotas and conflicts checked after it stay true until the commit.
+// LockAccount makes the transaction the account's only writer until it ends, but for
+// those that issue or revoke a credential. Quotas and conflicts checked after it stay
+// true until the commit.
 func (q Queries) LockAccount(ctx context.Context, id string) error {
-	return q.change(ctx, noAccount(id), `SELECT FROM lockstep_iam.accounts WHERE id = $1 FOR NO KEY UPDATE`, id)
+	return q.require(ctx, noAccount(id), `EXISTS (SELECT FROM lockstep_iam.accounts WHERE id = $1 FOR NO KEY UPDATE)`, id)
 }
 
 // DeleteAccount deletes an account and everything in it.
 func (q Queries) DeleteAccount(ctx context.Context, id string) error {
+	if err := q.CloseGate(ctx, id); err != nil {
+		return err
+	}
 	return q.change(ctx, noAccount(id), `DELETE FROM lockstep_iam.accounts WHERE id = $1`, id)
 }
 

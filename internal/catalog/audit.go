@@ -25,11 +25,18 @@ type AuditEntry struct {
 
 // AppendAudit adds e to the trail; the database sets its id and time.
 func (q Queries) AppendAudit(ctx context.Context, e AuditEntry) error {
-	_, err := q.db.Exec(ctx, `
+	return q.queue(ctx, `
 		INSERT INTO lockstep_iam.audit (actor, credential, source_ip, action, account_id, target, detail)
 		VALUES ($1, nullif(left($2, 256), ''), $3, $4, $5, $6, coalesce($7, '{}'::jsonb))`,
 		e.Actor, e.Credential, e.SourceIP, e.Action, e.AccountID, e.Target, e.Detail)
-	return err
+}
+
+// JustAudited reports whether the last minute's trail has an entry with e's action and detail.
+func (q Queries) JustAudited(ctx context.Context, e AuditEntry) (found bool, err error) {
+	err = q.db.QueryRow(ctx, `
+		SELECT EXISTS (SELECT FROM lockstep_iam.audit WHERE occurred_at > now() - interval '1 minute' AND action = $1 AND detail = $2)`,
+		e.Action, e.Detail).Scan(&found)
+	return found, err
 }
 
 // AuditFilter chooses entries. A zero field filters nothing.

@@ -20,10 +20,6 @@ import (
 // txTimeout bounds a whole transaction.
 const txTimeout = 30 * time.Second
 
-// The server ends a transaction whose replica has gone silent. Its locks would
-// otherwise block the other replicas until TCP gave up.
-const abandonIdle = "; SET LOCAL idle_in_transaction_session_timeout = '5s'"
-
 // querier is what a pool and a transaction have in common.
 type querier interface {
 	Exec(ctx context.Context, sql string, args ...any) (pgconn.CommandTag, error)
@@ -62,7 +58,19 @@ func New(pool *pgxpool.Pool, keys *seal.Keyring, patience time.Duration) *Catalo
 
 // Read runs fn against one snapshot of the database.
 func (c *Catalog) Read(ctx context.Context, fn func(context.Context, Queries) error) error {
-	return c.transact(ctx, c.beginRead, fn, pgx.Tx.Commit)
+	return transact(ctx, c.patience(ctx), c.beginRead, func(ctx context.Context, tx pgx.Tx) error {
+		if err := fn(ctx, Queries{db: tx, keys: c.keys}); err != nil {
+			return err
+		}
+		return tx.Commit(ctx)
+	})
+}
+
+// Look is Read for a single statement, which needs no transaction to see one snapshot.
+func (c *Catalog) Look(ctx context.Context, fn func(context.Context, Queries) error) error {
+	ctx, cancel := context.WithTimeout(ctx, c.patience(ctx))
+	defer cancel()
+	return explain(fn(ctx, c.Queries))
 }
 
 // A Snapshot reads one state of the database, and holds a connection until it is closed.
@@ -79,31 +87,53 @@ func (s Snapshot) Close(ctx context.Context) {
 	_ = s.Tx().Rollback(ctx) // Nothing was written, and the connection is given up either way.
 }
 
-// Write runs fn in a transaction and commits if it returns nil.
+// Write runs fn in a transaction and, if it returns nil, commits durably. What fn has queued
+// goes out with the commit, so its locks are not held while anything crosses the network.
+// The error wraps fanout.ErrCommitUnknown if the transaction may have committed.
 func (c *Catalog) Write(ctx context.Context, fn func(context.Context, Queries) error) error {
-	return c.transact(ctx, c.beginWrite, fn, pgx.Tx.Commit)
+	return c.write(ctx, fn, func(ctx context.Context, tx *pipeline) error {
+		tx.queued = append(tx.queued, statement{sql: `SELECT lockstep.commit_durably()`})
+		return tx.Commit(ctx)
+	})
 }
 
-func (c *Catalog) transact(ctx context.Context, begin func(context.Context) (pgx.Tx, error),
-	fn func(context.Context, Queries) error, commit func(pgx.Tx, context.Context) error,
-) error {
-	wait := c.Patience
-	if _, own := ctx.Deadline(); own { // a job or start-up, or a request with its own limit
-		wait = txTimeout
+func (c *Catalog) write(ctx context.Context, fn func(context.Context, Queries) error, commit func(context.Context, *pipeline) error) error {
+	const wrongEpoch = "LS002"
+	err := transact(ctx, c.patience(ctx), c.beginWrite, func(ctx context.Context, tx *pipeline) error {
+		if err := fn(ctx, Queries{db: tx, keys: c.keys}); err != nil {
+			return tx.firstError(ctx, err)
+		}
+		return commit(ctx, tx)
+	})
+	if hasState(err, wrongEpoch) {
+		ctx, cancel := context.WithTimeout(ctx, c.Patience)
+		defer cancel()
+		_ = c.node.CatchUp(ctx) // If it can, the node follows before the caller tries again.
+		return errOtherHistory
 	}
+	return err
+}
+
+// patience is how long a transaction may take to begin.
+func (c *Catalog) patience(ctx context.Context) time.Duration {
+	if _, own := ctx.Deadline(); own { // a job or start-up, or a request with its own limit
+		return txTimeout
+	}
+	return c.Patience
+}
+
+// transact leaves the commit to run.
+func transact[Tx pgx.Tx](ctx context.Context, patience time.Duration, begin func(context.Context) (Tx, error), run func(context.Context, Tx) error) error {
 	ctx, cancel := context.WithTimeout(ctx, txTimeout)
 	defer cancel()
-	beginCtx, cancelBegin := context.WithTimeout(ctx, wait)
+	beginCtx, cancelBegin := context.WithTimeout(ctx, patience)
 	defer cancelBegin()
 	tx, err := begin(beginCtx)
 	if err != nil {
 		return fmt.Errorf("begin transaction: %w", err)
 	}
-	defer tx.Rollback(ctx) //nolint:errcheck // After a commit it does nothing; after an error, that error matters more.
-	if err := fn(ctx, Queries{db: tx, keys: c.keys}); err != nil {
-		return explain(err)
-	}
-	return explain(commit(tx, ctx))
+	defer tx.Rollback(ctx) //nolint:errcheck // After a commit it undoes nothing; after an error, that error matters more.
+	return explain(run(ctx, tx))
 }
 
 // explain turns Postgres's refusal of a caller's text into bad input.

@@ -85,17 +85,14 @@ func (q Queries) Credentials(ctx context.Context, accessKeyIDs []string, found f
 	return err
 }
 
-const liveSessionIDs = `SELECT access_key_id FROM lockstep_iam.sessions WHERE access_key_id > $1 AND expires_at > now() ORDER BY 1 LIMIT $2`
-
-// CredentialIDs pages through the active keys and the sessions that have not expired.
-func (q Queries) CredentialIDs(ctx context.Context, after string, limit int) ([]string, error) {
-	return q.ids(ctx, `(SELECT id FROM lockstep_iam.access_keys WHERE id > $1 AND active ORDER BY 1 LIMIT $2)
-		UNION ALL (`+liveSessionIDs+`) ORDER BY 1 LIMIT $2`, after, limit)
+// AccessKeyIDs pages through the active keys.
+func (q Queries) AccessKeyIDs(ctx context.Context, after string, limit int) ([]string, error) {
+	return q.ids(ctx, `SELECT id FROM lockstep_iam.access_keys WHERE id > $1 AND active ORDER BY 1 LIMIT $2`, after, limit)
 }
 
 // SessionIDs pages through the sessions that have not expired.
 func (q Queries) SessionIDs(ctx context.Context, after string, limit int) ([]string, error) {
-	return q.ids(ctx, liveSessionIDs, after, limit)
+	return q.ids(ctx, `SELECT access_key_id FROM lockstep_iam.sessions WHERE access_key_id > $1 AND expires_at > now() ORDER BY 1 LIMIT $2`, after, limit)
 }
 
 // SessionData is what narrows and describes a temporary credential.

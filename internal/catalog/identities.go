@@ -73,10 +73,43 @@ func (q Queries) CreateIdentity(ctx context.Context, in Identity) (Identity, err
 
 // Identity finds an identity by name, in any letter case.
 func (q Queries) Identity(ctx context.Context, accountID string, kind Kind, name string) (Identity, error) {
-	return one[Identity](ctx, q, apierr.NotFound("The %s with name %s cannot be found.", kind, name), `
-		SELECT `+identityColumns+` FROM lockstep_iam.identities i
-		WHERE account_id = $1 AND kind = $2 AND name_key = lower($3 COLLATE "C")`, accountID, kind, name)
+	found, err := q.TaggedIdentity(ctx, accountID, kind, name)
+	return found.Identity, err
 }
+
+// TaggedIdentity is all that a call about an identity is authorized by.
+type TaggedIdentity struct {
+	Identity
+	Tags []Tag // by key
+	// Digest is of the rest.
+	Digest []byte
+}
+
+func selectTagged(where string) string {
+	return `SELECT found.*, sha256(convert_to(found::text, 'UTF8')) AS digest FROM (
+		SELECT ` + identityColumns + `, (
+			SELECT coalesce(json_agg(json_build_object('Key', key, 'Value', value) ORDER BY key COLLATE "C"), '[]')
+			FROM lockstep_iam.identity_tags WHERE identity_id = i.id)
+		FROM lockstep_iam.identities i WHERE ` + where + ` OFFSET 0) found`
+}
+
+// TaggedIdentity is Identity with the tags.
+func (q Queries) TaggedIdentity(ctx context.Context, accountID string, kind Kind, name string) (TaggedIdentity, error) {
+	return one[TaggedIdentity](ctx, q, apierr.NotFound("The %s with name %s cannot be found.", kind, name),
+		selectTagged(`account_id = $1 AND kind = $2 AND name_key = lower($3 COLLATE "C")`), accountID, kind, name)
+}
+
+// TaggedUser finds a user by its unique id.
+func (q Queries) TaggedUser(ctx context.Context, id string) (TaggedIdentity, error) {
+	return one[TaggedIdentity](ctx, q, noUser(id), selectTagged(`id = $1 AND kind = 'user'`), id)
+}
+
+// RequireUnchanged fails the transaction with changed unless an identity is as it was found.
+func (q Queries) RequireUnchanged(ctx context.Context, found TaggedIdentity, changed error) error {
+	return q.require(ctx, changed, `$2 = (SELECT digest FROM (`+selectTagged(`id = $1`)+`) now)`, found.ID, found.Digest)
+}
+
+func noUser(id string) error { return apierr.NotFound("The user with id %s cannot be found.", id) }
 
 func nameTaken(r Ref) error { return apierr.Exists("A %s named %s already exists.", r.Kind, r.Name) }
 
@@ -166,6 +199,5 @@ func (q Queries) DeleteIdentity(ctx context.Context, id string) error {
 
 // UserRef finds a user by its unique id.
 func (q Queries) UserRef(ctx context.Context, id string) (Ref, error) {
-	return one[Ref](ctx, q, apierr.NotFound("The user with id %s cannot be found.", id),
-		`SELECT `+refColumns+` FROM lockstep_iam.identities i WHERE id = $1 AND kind = 'user'`, id)
+	return one[Ref](ctx, q, noUser(id), `SELECT `+refColumns+` FROM lockstep_iam.identities i WHERE id = $1 AND kind = 'user'`, id)
 }

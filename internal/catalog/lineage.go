@@ -2,7 +2,6 @@ package catalog
 
 import (
 	"context"
-	"fmt"
 	"strings"
 	"time"
 
@@ -125,10 +124,6 @@ func (q Queries) Untraced(ctx context.Context, key Key) (Part[Activity], error) 
 		GROUP BY owner)`, `last_at DESC`, key.ID, key.Owner, key.CreatedAt)
 }
 
-// signersLock is shared by the transactions of signed requests, and exclusive to RevokeKey
-// and to the SQL function end_obtained_sessions.
-const signersLock = 0x6c6f636b736967 // "locksig"
-
 // SignedBy makes a key the parent of any credential that the transaction issues. It
 // must come before the transaction's other locks, and closes this gap:
 //
@@ -138,30 +133,37 @@ const signersLock = 0x6c6f636b736967 // "locksig"
 //
 // Either RevokeKey waits for the transaction, or SignedBy waits and then fails.
 func (q Queries) SignedBy(ctx context.Context, id string) error {
-	if _, err := q.db.Exec(ctx, `SELECT pg_advisory_xact_lock_shared($1), set_config('lockstep.signer', $2, true)`, signersLock, id); err != nil {
+	if err := q.ShareGates(ctx, signerGate+id, signersGate); err != nil {
 		return err
 	}
-	return q.change(ctx, errParentRevoked, `
-		SELECT FROM lockstep_iam.access_keys WHERE id = $1 AND active
-		UNION ALL SELECT FROM lockstep_iam.sessions WHERE access_key_id = $1`, id)
+	return q.require(ctx, errParentRevoked, `set_config('lockstep.signer', $1, true) <> '' AND (
+		EXISTS (SELECT FROM lockstep_iam.access_keys WHERE id = $1 AND active) OR
+		EXISTS (SELECT FROM lockstep_iam.sessions WHERE access_key_id = $1))`, id)
 }
 
 // AskedByToken is SignedBy for a service token, whose revocation waits for the
 // transaction. The token is noted as its service account's child, since its own record
 // is pruned while what it obtained may still work.
-func (q Queries) AskedByToken(ctx context.Context, jti, owner string) error {
-	return q.change(ctx, errParentRevoked, `
-		WITH token AS (SELECT * FROM lockstep_iam.service_tokens WHERE id = $1 AND revoked_at IS NULL FOR SHARE),
-		noted AS (
+func (q Queries) AskedByToken(ctx context.Context, serviceAccountID, jti, owner string) error {
+	if err := q.HoldToken(ctx, serviceAccountID, jti, errParentRevoked); err != nil {
+		return err
+	}
+	return q.queue(ctx, `
+		WITH noted AS (
 			INSERT INTO lockstep_iam.lineage (id, parent_id, owner, created_at, expires_at)
-			SELECT id, service_account_id, $2, issued_at, expires_at FROM token ON CONFLICT DO NOTHING)
-		SELECT set_config('lockstep.signer', id, true) FROM token`, jti, owner)
+			SELECT id, service_account_id, $2, issued_at, expires_at FROM lockstep_iam.service_tokens WHERE id = $1 ON CONFLICT DO NOTHING)
+		SELECT set_config('lockstep.signer', $1, true)`, jti, owner)
 }
 
-// AskedByOperator is SignedBy for an operator's password.
-func (q Queries) AskedByOperator(ctx context.Context, name string) error {
-	_, err := q.db.Exec(ctx, `SELECT set_config('lockstep.signer', 'basic:' || name, true) FROM lockstep_iam.operators WHERE name = $1 FOR SHARE`, name)
-	return err
+// AskedByOperator is SignedBy for an operator. passwordHash is that of the password
+// that was presented, or empty if none was.
+func (q Queries) AskedByOperator(ctx context.Context, name, passwordHash string) error {
+	if err := q.ShareGates(ctx, operatorsGate); err != nil {
+		return err
+	}
+	changed := apierr.Unauthenticated(apierr.CodeBadPassword, "The operator %s has just been deleted, or given a new password.", name)
+	return q.require(ctx, changed, `set_config('lockstep.signer', 'basic:' || $1, true) <> '' AND
+		EXISTS (SELECT FROM lockstep_iam.operators WHERE name = $1 AND $2 IN ('', hashed_password) FOR SHARE)`, name, passwordHash)
 }
 
 // KeysMadeBy returns the active access keys that descend from a service account or a token.
@@ -173,8 +175,8 @@ func (q Queries) KeysMadeBy(ctx context.Context, id string) (Part[Key], error) {
 // with the sessions that it obtained and those chained from them. It returns those
 // that were active.
 func (q Queries) RevokeKey(ctx context.Context, id string, descendants bool) (Part[Key], error) {
-	if _, err := q.db.Exec(ctx, `SELECT pg_advisory_xact_lock($1)`, signersLock); err != nil {
-		return Part[Key]{}, fmt.Errorf("wait for signed changes: %w", err)
+	if err := q.queue(ctx, `SELECT lockstep_iam.stop_signers($1)`, id); err != nil {
+		return Part[Key]{}, err
 	}
 	return part[Key](ctx, q, family+known+`,
 		chosen AS (

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"net/http"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
@@ -29,9 +30,9 @@ func (c *Catalog) Through(node *fanout.Node) *Catalog {
 
 // Commit is Write for a change that is to be confirmed. It needs a catalog from Through.
 func (c *Catalog) Commit(ctx context.Context, fn func(context.Context, Queries) error) (write fanout.Write, err error) {
-	err = c.transact(ctx, c.beginWrite, fn, func(tx pgx.Tx, ctx context.Context) (err error) {
+	err = c.write(ctx, fn, func(ctx context.Context, tx *pipeline) (err error) {
 		write, err = c.node.Commit(ctx, tx)
-		return err
+		return cmp.Or(tx.failure, err)
 	})
 	return write, err
 }
@@ -39,7 +40,8 @@ func (c *Catalog) Commit(ctx context.Context, fn func(context.Context, Queries) 
 func (c *Catalog) beginRead(ctx context.Context) (pgx.Tx, error) {
 	switch {
 	case c.node == nil:
-		return c.pool.BeginTx(ctx, pgx.TxOptions{BeginQuery: "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY" + abandonIdle})
+		return c.pool.BeginTx(ctx, pgx.TxOptions{BeginQuery: `BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY;
+			SET LOCAL idle_in_transaction_session_timeout = '5s'`})
 	case c.node.CutOff():
 		return nil, ErrCutOff
 	}
@@ -47,22 +49,24 @@ func (c *Catalog) beginRead(ctx context.Context) (pgx.Tx, error) {
 }
 
 // beginWrite does not follow the database into a new history, since the change was
-// authorized in the old one.
-func (c *Catalog) beginWrite(ctx context.Context) (pgx.Tx, error) {
-	const wrongEpoch = "LS002"
-	begin := "BEGIN ISOLATION LEVEL READ COMMITTED" + abandonIdle
+// authorized in the old one. Postgres has until ctx's deadline to answer.
+func (c *Catalog) beginWrite(ctx context.Context) (*pipeline, error) {
+	var epoch string
 	if c.node != nil {
 		if c.node.CutOff() {
 			return nil, ErrCutOff
 		}
-		begin += "; SELECT lockstep.require_epoch('" + c.node.Status().Epoch + "')" // a uuid that Postgres gave
+		epoch = c.node.Status().Epoch
 	}
-	tx, err := c.pool.BeginTx(ctx, pgx.TxOptions{BeginQuery: begin})
-	if hasState(err, wrongEpoch) {
-		_ = c.node.CatchUp(ctx) // If it can, the node follows before the caller tries again.
-		return nil, errOtherHistory
+	conn, err := c.pool.Acquire(ctx)
+	if err != nil {
+		return nil, err
 	}
-	return tx, err
+	deadline, _ := ctx.Deadline()
+	return &pipeline{conn: conn, patience: time.Until(deadline), queued: []statement{
+		{sql: `BEGIN ISOLATION LEVEL READ COMMITTED`},
+		{sql: `SELECT lockstep_iam.begin_write(nullif($1, '')::uuid)`, args: []any{epoch}},
+	}}, nil
 }
 
 // joined runs a member's statements outside a transaction.
@@ -80,7 +84,7 @@ func (j joined) Exec(ctx context.Context, sql string, args ...any) (pgconn.Comma
 
 func (j joined) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, error) {
 	if j.node.CutOff() {
-		return untried{}, ErrCutOff
+		return failedRows{err: ErrCutOff}, ErrCutOff
 	}
 	rows, err := j.node.Query(ctx, sql, args...)
 	if reserve, ok := ctx.Value(meterKey{}).(func(int) error); ok && err == nil {
@@ -91,7 +95,7 @@ func (j joined) Query(ctx context.Context, sql string, args ...any) (pgx.Rows, e
 
 func (j joined) QueryRow(ctx context.Context, sql string, args ...any) pgx.Row {
 	if j.node.CutOff() {
-		return untried{}
+		return failedRows{err: ErrCutOff}
 	}
 	return j.node.QueryRow(ctx, sql, args...)
 }
@@ -124,10 +128,13 @@ func (r *meteredRows) Next() bool {
 
 func (r *meteredRows) Err() error { return cmp.Or(r.err, r.Rows.Err()) }
 
-// untried is rows that only report ErrCutOff, as pgx's own do after an error.
-type untried struct{ pgx.Rows }
+// failedRows only report an error, as pgx's own do after one.
+type failedRows struct {
+	pgx.Rows
+	err error
+}
 
-func (untried) Close()            {}
-func (untried) Next() bool        { return false }
-func (untried) Err() error        { return ErrCutOff }
-func (untried) Scan(...any) error { return ErrCutOff }
+func (failedRows) Close()              {}
+func (failedRows) Next() bool          { return false }
+func (r failedRows) Err() error        { return r.err }
+func (r failedRows) Scan(...any) error { return r.err }

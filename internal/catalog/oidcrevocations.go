@@ -38,14 +38,23 @@ func (q Queries) LiftOIDCRevocation(ctx context.Context, id int64) (OIDCRevocati
 // OIDCRevoked reports whether a revocation with one of the digests covers a token
 // issued at that time.
 func (q Queries) OIDCRevoked(ctx context.Context, digests []OIDCDigest, issuedAt time.Time) (revoked bool, err error) {
-	var raw [][]byte
+	err = q.db.QueryRow(ctx, `SELECT `+oidcRevoked, rawDigests(digests), issuedAt).Scan(&revoked)
+	return revoked, err
+}
+
+// RequireUnrevokedOIDC fails the transaction with revoked where OIDCRevoked would report true.
+func (q Queries) RequireUnrevokedOIDC(ctx context.Context, digests []OIDCDigest, issuedAt time.Time, revoked error) error {
+	return q.require(ctx, revoked, `NOT `+oidcRevoked, rawDigests(digests), issuedAt)
+}
+
+const oidcRevoked = `EXISTS (
+	SELECT FROM unnest($1::bytea[]) d JOIN lockstep_iam.oidc_revocations ON shard = get_byte(d, 0) AND digest = d WHERE issued_until >= $2)`
+
+func rawDigests(digests []OIDCDigest) (raw [][]byte) {
 	for _, d := range digests {
 		raw = append(raw, d[:])
 	}
-	err = q.db.QueryRow(ctx, `
-		SELECT EXISTS (SELECT FROM unnest($1::bytea[]) d JOIN lockstep_iam.oidc_revocations ON shard = get_byte(d, 0) AND digest = d
-			WHERE issued_until >= $2)`, raw, issuedAt).Scan(&revoked)
-	return revoked, err
+	return raw
 }
 
 // OIDCRevocations lists revocations newest first. A zero issuer, value or before filters nothing.

@@ -52,6 +52,9 @@ func (q Queries) ListOperators(ctx context.Context) ([]ListedOperator, error) {
 // LockOperators returns the names of operators that nobody else can delete until
 // the transaction ends. It may miss one that is being created.
 func (q Queries) LockOperators(ctx context.Context) ([]string, error) {
+	if err := q.CloseGate(ctx, operatorsGate); err != nil {
+		return nil, err
+	}
 	return q.ids(ctx, `SELECT name FROM lockstep_iam.operators ORDER BY name FOR NO KEY UPDATE`)
 }
 

@@ -22,9 +22,9 @@ type RecordedRevocation struct {
 	Row string
 }
 
-// RevocationsSince returns the ids of the rows that a cursor of the present epoch has not seen, or
-// for the zero cursor of all. Beyond limit, it leaves out those that are to be kept the shortest.
-func RevocationsSince(ctx context.Context, db backstop.DB, since backstop.Cursor, limit int) ([]string, error) {
+// unseen selects the rows that a cursor of the present epoch has not seen, or for the zero
+// cursor all. Beyond limit, it leaves out those that are to be kept the shortest.
+func unseen(since backstop.Cursor, limit int, columns string) (sql string, args []any) {
 	from, args := `lockstep_iam.revocations`, []any{limit}
 	if since.Snapshot != "" {
 		// Transactions commit in any order, and a restored row may carry any id.
@@ -35,18 +35,32 @@ func RevocationsSince(ctx context.Context, db backstop.DB, since backstop.Cursor
 			SELECT * FROM lockstep_iam.revocations WHERE xid = ANY (ARRAY(SELECT pg_snapshot_xip($2::text::pg_snapshot)))
 			OFFSET 0)`, append(args, since.Snapshot)
 	}
+	return `(SELECT ` + columns + ` FROM ` + from + ` r WHERE keep_until > now() ORDER BY keep_until DESC LIMIT $1)`, args
+}
+
+// RevocationsSince returns up to limit rows that a cursor has not seen.
+func RevocationsSince(ctx context.Context, db backstop.DB, since backstop.Cursor, limit int) ([]RecordedRevocation, error) {
+	from, args := unseen(since, limit, "*")
+	return revocations(ctx, db, from+` r`, args...)
+}
+
+// RevocationIDsSince is RevocationsSince for more rows than one statement should carry.
+func RevocationIDsSince(ctx context.Context, db backstop.DB, since backstop.Cursor, limit int) ([]string, error) {
 	var ids string
-	err := db.QueryRow(ctx, `
-		SELECT coalesce(string_agg(id::text, ' '), '')
-		FROM (SELECT id FROM `+from+` r WHERE keep_until > now() ORDER BY keep_until DESC LIMIT $1) latest`, args...).Scan(&ids)
+	from, args := unseen(since, limit, "id")
+	err := db.QueryRow(ctx, `SELECT coalesce(string_agg(id::text, ' '), '') FROM `+from+` latest`, args...).Scan(&ids)
 	return strings.Fields(ids), err
 }
 
 // Revocations returns the rows with those ids.
 func Revocations(ctx context.Context, db backstop.DB, ids []string) ([]RecordedRevocation, error) {
+	return revocations(ctx, db, `lockstep_iam.revocations r WHERE id = ANY (string_to_array($1, ' ')::uuid[])`, strings.Join(ids, " "))
+}
+
+func revocations(ctx context.Context, db backstop.DB, from string, args ...any) ([]RecordedRevocation, error) {
 	rows, _ := db.Query(ctx, `
 		SELECT id::text, change = 'reactivated', lockstep.micros(recorded_at), lockstep.micros(keep_until), json_strip_nulls(to_json(r))::text
-		FROM lockstep_iam.revocations r WHERE id = ANY (string_to_array($1, ' ')::uuid[])`, strings.Join(ids, " ")) // CollectRows reports the error.
+		FROM `+from, args...) // CollectRows reports the error.
 	return pgx.CollectRows(rows, func(row pgx.CollectableRow) (r RecordedRevocation, _ error) {
 		var recordedAt, keepUntil int64 // A pooler's session may spell times in any style.
 		err := row.Scan(&r.ID, &r.Reactivates, &recordedAt, &keepUntil, &r.Row)

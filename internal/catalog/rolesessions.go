@@ -41,55 +41,52 @@ type TemporaryCredential struct {
 
 var errParentRevoked = apierr.Unauthenticated(apierr.CodeUnknownKey, "The credential that signed the request has just been revoked.")
 
-// CreateSession issues a temporary credential. It holds the parent until the
-// transaction ends, so whoever revokes that either stops it or then sees it.
-func (q Queries) CreateSession(ctx context.Context, s Session) (c TemporaryCredential, err error) {
-	if s.Web, err = q.holdOrigin(ctx, s.ParentID, s.Web); err != nil {
+// CreateSession issues a temporary credential, which has its parent's web origin if
+// there is one. It holds the parent until the transaction ends, so whoever revokes that
+// either stops it or then sees it.
+func (q Queries) CreateSession(ctx context.Context, s Session) (TemporaryCredential, error) {
+	c := TemporaryCredential{
+		AccessKeyID: newID("ASIA", 20), Secret: newSecretAccessKey(), Token: rand.Text() + rand.Text(),
+		ExpiresAt: time.Now().Truncate(time.Second).Add(s.Duration),
+	}
+	if err := q.holdParent(ctx, s.ParentID, s.Web.Issuer); err != nil {
 		return c, err
 	}
-	c = TemporaryCredential{AccessKeyID: newID("ASIA", 20), Secret: newSecretAccessKey(), Token: rand.Text() + rand.Text()}
 	hash := sha256.Sum256([]byte(c.Token))
-	err = q.db.QueryRow(ctx, `
+	return c, q.queue(ctx, `
 		INSERT INTO lockstep_iam.sessions (access_key_id, owner_id, name, secret, token_sha256, policy, policy_ids, tags, context, expires_at,
 			parent_id, web_issuer, web_subject, web_session_id, web_token, web_client_id, web_issued_at)
-		VALUES ($1, $2, $3, $4, $5, nullif($6, ''), coalesce($7, '{}'::text[]), coalesce($8, '{}'::jsonb), coalesce($9, '{}'::jsonb),
-			date_trunc('second', now()) + $10::interval, nullif($11, ''), $12, $13, $14, $15, $16, $17)
-		RETURNING expires_at`,
+		SELECT $1, $2, $3, $4, $5, nullif($6, ''), coalesce($7, '{}'::text[]), coalesce($8, '{}'::jsonb), coalesce($9, '{}'::jsonb), $10,
+			nullif($11, ''), coalesce(web_issuer, $12), coalesce(web_subject, $13), coalesce(web_session_id, $14), coalesce(web_token, $15),
+			coalesce(web_client_id, $16), coalesce(web_issued_at, $17)
+		FROM (SELECT) one LEFT JOIN lockstep_iam.sessions parent ON access_key_id = $11 AND web_issuer <> ''`,
 		c.AccessKeyID, s.OwnerID, s.Name, q.keys.Seal([]byte(c.Secret), secretBinding(c.AccessKeyID, s.OwnerID)), hash[:],
-		s.Policy, s.PolicyIDs, s.Tags, s.Context, s.Duration,
-		s.ParentID, s.Web.Issuer, s.Web.Subject, s.Web.SessionID, s.Web.TokenSHA256, s.Web.ClientID, s.Web.IssuedAt).Scan(&c.ExpiresAt)
-	return c, err
+		s.Policy, s.PolicyIDs, s.Tags, s.Context, c.ExpiresAt,
+		s.ParentID, s.Web.Issuer, s.Web.Subject, s.Web.SessionID, s.Web.TokenSHA256, s.Web.ClientID, s.Web.IssuedAt)
 }
 
-// holdOrigin returns the web origin of a new session, which is its parent's if it
-// has one. It locks in the order that a revocation does: the issuer, then the row.
-func (q Queries) holdOrigin(ctx context.Context, parentID string, web WebOrigin) (_ WebOrigin, err error) {
-	if parentID != "" {
-		web, err = one[WebOrigin](ctx, q, nil, `
-			SELECT web_issuer, web_subject, web_session_id, web_token, web_client_id, web_issued_at
-			FROM lockstep_iam.sessions WHERE access_key_id = $1 AND web_issuer <> ''`, parentID)
-	}
-	if err == nil && web.Issuer != "" {
-		_, err = q.db.Exec(ctx, `SELECT pg_advisory_xact_lock_shared(`+issuerLock+`)`, web.Issuer)
-	}
+// holdParent locks in the order that a revocation does: the issuer, then the row.
+func (q Queries) holdParent(ctx context.Context, parentID, issuer string) error {
+	err := q.queue(ctx, `
+		SELECT pg_advisory_xact_lock_shared(`+issuerLock+`)
+		FROM (SELECT $2::text UNION ALL SELECT web_issuer FROM lockstep_iam.sessions WHERE access_key_id = $1) origin (issuer)
+		WHERE issuer <> ''`, parentID, issuer)
 	if err != nil || parentID == "" {
-		return web, err
+		return err
 	}
-	return web, q.change(ctx, errParentRevoked, `
-		WITH key AS (SELECT id FROM lockstep_iam.access_keys WHERE id = $1 AND active FOR SHARE),
-		     session AS (SELECT access_key_id FROM lockstep_iam.sessions WHERE access_key_id = $1 FOR SHARE)
-		TABLE key UNION ALL TABLE session`, parentID)
+	return q.require(ctx, errParentRevoked, `
+		EXISTS (SELECT FROM lockstep_iam.access_keys WHERE id = $1 AND active FOR SHARE) OR
+		EXISTS (SELECT FROM lockstep_iam.sessions WHERE access_key_id = $1 FOR SHARE)`, parentID)
 }
 
-// issuerLock is shared by exchanges of the tokens of the issuer $1, and
-// exclusive to a revocation.
-const issuerLock = `hashtextextended('lockstep_iam.web_issuer ' || $1::text, 0)`
+// issuerLock is shared by exchanges of an issuer's tokens, and exclusive to a revocation.
+const issuerLock = `hashtextextended('lockstep_iam.web_issuer ' || issuer, 0)`
 
 // HoldIssuer keeps the issuer's tokens from being exchanged until the transaction ends,
 // and then returns the database's time. An exchange that is under way either commits
 // first, or sees this transaction's writes after CreateSession.
 func (q Queries) HoldIssuer(ctx context.Context, issuer string) (now time.Time, err error) {
-	err = q.db.QueryRow(ctx, `SELECT clock_timestamp() FROM pg_advisory_xact_lock(`+issuerLock+`)`, issuer).Scan(&now)
+	err = q.db.QueryRow(ctx, `SELECT clock_timestamp() FROM (SELECT $1::text) given (issuer), pg_advisory_xact_lock(`+issuerLock+`)`, issuer).Scan(&now)
 	return now, err
 }
 

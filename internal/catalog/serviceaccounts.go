@@ -43,14 +43,15 @@ const serviceAccountColumns = `a.id, a.account_id, a.name, a.scope, a.added_scop
 	(SELECT max(expires_at) FROM lockstep_iam.service_tokens WHERE service_account_id = a.id AND revoked_at IS NULL),
 	a.revoked_at, a.revoked_by, a.revoke_reason`
 
-// CreateServiceAccount stores a under a new id.
-func (q Queries) CreateServiceAccount(ctx context.Context, a ServiceAccount) (ServiceAccount, error) {
-	return one[ServiceAccount](ctx, q, apierr.Exists("A service account named %s already exists.", a.Name), `
-		INSERT INTO lockstep_iam.service_accounts AS a (id, account_id, name, scope, added_scope, description, metadata,
+// CreateServiceAccount stores a under a new id, which it returns.
+func (q Queries) CreateServiceAccount(ctx context.Context, a ServiceAccount) (string, error) {
+	id := newID("ASVC", 21)
+	return id, q.queueChange(ctx, apierr.Exists("A service account named %s already exists.", a.Name), `
+		INSERT INTO lockstep_iam.service_accounts (id, account_id, name, scope, added_scope, description, metadata,
 			ttl_seconds, user_id, execution_id, executor_id, created_by)
 		VALUES ($1, $2, $3, $4, CASE WHEN $5 THEN $4 END, $6, $7, $8, nullif($9, ''), nullif($10, ''), nullif($11, ''), $12)
-		ON CONFLICT DO NOTHING RETURNING `+serviceAccountColumns,
-		newID("ASVC", 21), a.AccountID, a.Name, a.Scope, a.AddedScope, a.Description, a.Metadata,
+		ON CONFLICT DO NOTHING`,
+		id, a.AccountID, a.Name, a.Scope, a.AddedScope, a.Description, a.Metadata,
 		a.TTLSeconds, a.UserID, a.ExecutionID, a.ExecutorID, a.CreatedBy)
 }
 
@@ -81,10 +82,34 @@ func (q Queries) ServiceAccounts(ctx context.Context, withRevoked, withExecution
 		ORDER BY lower(name COLLATE "C"), created_at`, withRevoked, withExecutions)
 }
 
-// LockServiceAccount orders those who derive a token from one of the account's
-// with those who revoke: a revocation sees every token derived before it.
+// LockServiceAccount waits for those who hold the account or one of its tokens, so that a
+// revocation sees all that they issued.
 func (q Queries) LockServiceAccount(ctx context.Context, id string) error {
-	return q.change(ctx, noServiceAccount(id), `SELECT FROM lockstep_iam.service_accounts WHERE id = $1 FOR NO KEY UPDATE`, id)
+	if err := q.CloseGate(ctx, id); err != nil {
+		return err
+	}
+	return q.require(ctx, noServiceAccount(id), `EXISTS (SELECT FROM lockstep_iam.service_accounts WHERE id = $1 FOR NO KEY UPDATE)`, id)
+}
+
+// HoldServiceAccount fails the transaction with revoked if the account is, and otherwise
+// keeps the account and its tokens from being revoked until the transaction ends.
+func (q Queries) HoldServiceAccount(ctx context.Context, id string, revoked error) error {
+	if err := q.ShareGates(ctx, id); err != nil {
+		return err
+	}
+	return q.require(ctx, revoked, `EXISTS (SELECT FROM lockstep_iam.service_accounts WHERE id = $1 AND revoked_at IS NULL FOR SHARE)`, id)
+}
+
+// HoldToken is HoldServiceAccount, and also fails if one of the account's tokens is revoked. Without it:
+//
+//  1. A request to refresh token T is authenticated.
+//  2. An operator revokes T and all its descendants, and is told that it is done.
+//  3. The refresh commits a descendant that nobody revoked.
+func (q Queries) HoldToken(ctx context.Context, serviceAccountID, jti string, revoked error) error {
+	if err := q.HoldServiceAccount(ctx, serviceAccountID, revoked); err != nil {
+		return err
+	}
+	return q.require(ctx, revoked, `EXISTS (SELECT FROM lockstep_iam.service_tokens WHERE id = $1 AND revoked_at IS NULL FOR SHARE)`, jti)
 }
 
 // RevokeServiceAccount revokes an account, those it made as an executor, and

@@ -27,11 +27,10 @@ const selectServiceTokens = `SELECT id, service_account_id, coalesce(parent_id, 
 
 // AddServiceToken records a token, without which it does not work.
 func (q Queries) AddServiceToken(ctx context.Context, t ServiceToken) error {
-	_, err := q.db.Exec(ctx, `
+	return q.queue(ctx, `
 		INSERT INTO lockstep_iam.service_tokens (id, service_account_id, parent_id, signing_key_id, last_four, issued_at, expires_at)
 		VALUES ($1, $2, nullif($3, ''), $4, $5, $6, $7)`,
 		t.ID, t.ServiceAccountID, t.ParentID, t.KeyID, t.LastFour, t.IssuedAt, t.ExpiresAt)
-	return err
 }
 
 // ServiceToken finds a token's record.

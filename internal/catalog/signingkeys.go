@@ -29,21 +29,25 @@ func (q Queries) SigningKeys(ctx context.Context) ([]SigningKey, error) {
 		SELECT id, public_key, private_key IS NOT NULL, created_at FROM lockstep_iam.signing_keys ORDER BY created_at DESC, id`)
 }
 
-// PrivateSigningKey returns the key that signs, and holds off its rotation until
-// the transaction ends. Call it before locking any row.
-func (q Queries) PrivateSigningKey(ctx context.Context) (id string, private []byte, err error) {
-	if _, err := q.db.Exec(ctx, `SELECT pg_advisory_xact_lock_shared(`+signingLock+`)`); err != nil {
-		return "", nil, err
+// PrivateKey is the key that signs service tokens.
+type PrivateKey struct {
+	ID     string
+	Secret []byte
+	// Recent says that the rotation which made it may still be waiting for its confirmation.
+	Recent bool
+}
+
+// PrivateSigningKey holds off the key's rotation until the transaction ends. Call it before locking any row.
+func (q Queries) PrivateSigningKey(ctx context.Context) (PrivateKey, error) {
+	if err := q.queue(ctx, `SELECT pg_advisory_xact_lock_shared(`+signingLock+`)`); err != nil {
+		return PrivateKey{}, err
 	}
-	key, err := one[struct {
-		ID     string
-		Sealed []byte
-	}](ctx, q, apierr.NotFound("There is no signing key."), `SELECT id, private_key FROM lockstep_iam.signing_keys WHERE private_key IS NOT NULL`)
-	if err != nil {
-		return "", nil, err
+	key, err := one[PrivateKey](ctx, q, apierr.NotFound("There is no signing key."), `
+		SELECT id, private_key, created_at > now() - interval '1 minute' FROM lockstep_iam.signing_keys WHERE private_key IS NOT NULL`)
+	if err == nil {
+		key.Secret, err = q.keys.Open(key.Secret, signingKeyBinding+key.ID)
 	}
-	private, err = q.keys.Open(key.Sealed, signingKeyBinding+key.ID)
-	return key.ID, private, err
+	return key, err
 }
 
 // AddSigningKey stores the key that signs, unless there is one already.

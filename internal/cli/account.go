@@ -48,11 +48,7 @@ func (a *app) createAccountCommand() *cobra.Command {
 }
 
 func (a *app) showAdminKey(key admin.AdminKey, err error) error {
-	if err != nil {
-		return err
-	}
-	a.note("Keep the secret safe. It is not shown again.")
-	return show(a, key, func(t table) {
+	return showSecret(a, key, err, func(key admin.AdminKey, t table) {
 		t.row("account_id", key.AccountID)
 		t.row("name", key.Name)
 		t.row("user_name", key.UserName)

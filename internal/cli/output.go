@@ -2,12 +2,15 @@ package cli
 
 import (
 	"encoding/json"
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
 	"unicode"
+
+	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 )
 
 // table is rows for people to read.
@@ -56,4 +59,13 @@ func timestamp(t time.Time) string {
 		return "-"
 	}
 	return t.UTC().Format(time.RFC3339)
+}
+
+// showSecret shows a reply that holds a new secret, also if that came with the error of an unconfirmed change.
+func showSecret[T any](a *app, reply T, err error, rows func(T, table)) error {
+	if err != nil && json.Unmarshal(apierr.From(err).Result, &reply) != nil {
+		return err
+	}
+	a.note("Keep the secret safe. It is not shown again.")
+	return errors.Join(show(a, reply, func(t table) { rows(reply, t) }), err)
 }

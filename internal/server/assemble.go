@@ -86,6 +86,7 @@ func (s *Server) joinFleet(ctx context.Context) error {
 	s.warnOfMistakes(ctx)
 	s.run = &ops.Runner{
 		Catalog: m.Catalog, Auth: m.Auth, Bearer: m.Bearer, Node: m.Node, Logger: s.log,
+		Turns:  ops.NewTurns(int(s.store.Pool.Config().MaxConns), s.cfg.Auth.Issuing.PerSecond, s.cfg.Auth.Issuing.Burst),
 		Tracer: s.telemetry.Tracers.Tracer("github.com/lockstep-cache/lockstep/internal/ops"),
 	}
 	return nil

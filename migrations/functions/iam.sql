@@ -1,5 +1,57 @@
 -- The functions and triggers of the frontend's catalog.
 
+-- Follows the BEGIN of a write. Postgres ends the transaction if its replica goes silent,
+-- since its locks would otherwise block the other replicas until TCP gave up.
+CREATE OR REPLACE FUNCTION lockstep_iam.begin_write(epoch uuid) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    PERFORM set_config('idle_in_transaction_session_timeout', '5s', true);
+    IF epoch IS NOT NULL THEN
+        PERFORM lockstep.require_epoch(epoch);
+    END IF;
+    -- A message makes Postgres send its replies so far. By them a replica tells
+    -- a wait for a lock, later in the same round trip, from a dead connection.
+    RAISE INFO 'begun';
+END $$;
+
+-- Lets a replica send a check together with the statements that depend on it.
+CREATE OR REPLACE FUNCTION lockstep_iam.require(holds boolean) RETURNS void LANGUAGE plpgsql AS $$
+BEGIN
+    IF holds IS NOT TRUE THEN
+        RAISE EXCEPTION 'a condition of the change does not hold' USING ERRCODE = 'LS010';
+    END IF;
+END $$;
+
+-- The key of an advisory lock; internal/catalog/gates.go says who takes which.
+CREATE OR REPLACE FUNCTION lockstep_iam.gate(id text) RETURNS bigint
+LANGUAGE sql IMMUTABLE RETURN hashtextextended('lockstep_iam.gate ' || id, 0);
+
+-- Waits for the transactions that a credential or its descendants have signed, and holds
+-- off new ones. Each of those may add a descendant, so it looks again until none is new.
+-- Locks take shared memory, so for a large family it closes the gate that all signers share.
+CREATE OR REPLACE FUNCTION lockstep_iam.stop_signers(credential text) RETURNS void LANGUAGE plpgsql AS $$
+DECLARE
+    stopped text[] := '{}';
+    others  text[];
+BEGIN
+    PERFORM pg_advisory_xact_lock(lockstep_iam.gate('revokers')); -- Two would close gates in different orders.
+    LOOP
+        others := ARRAY(
+            WITH RECURSIVE family (id, expires_at) AS (
+                SELECT credential, NULL::timestamptz
+                UNION SELECT child.* FROM family, LATERAL (SELECT id, expires_at FROM lockstep_iam.lineage WHERE parent_id = family.id OFFSET 0) child)
+            SELECT id FROM family WHERE id <> ALL (stopped) AND coalesce(expires_at > now() - interval '1 day', true) LIMIT 201);
+        EXIT WHEN others = '{}';
+        stopped := stopped || others;
+        IF cardinality(stopped) > 200 THEN
+            PERFORM pg_advisory_xact_lock(lockstep_iam.gate('signers'));
+            EXIT;
+        END IF;
+        PERFORM pg_advisory_xact_lock(lockstep_iam.gate('signer ' || id)) FROM unnest(others) id;
+    END LOOP;
+END $$;
+
+GRANT EXECUTE ON FUNCTION lockstep_iam.begin_write, lockstep_iam.require, lockstep_iam.gate, lockstep_iam.stop_signers TO PUBLIC;
+
 CREATE OR REPLACE FUNCTION lockstep_iam.pin_trust() RETURNS trigger LANGUAGE plpgsql AS $$
 BEGIN
     IF TG_OP = 'DELETE' OR (OLD.name, OLD.path) <> (NEW.name, NEW.path) THEN
@@ -110,7 +162,7 @@ BEGIN
         parent := OLD.id;
     END IF;
     IF EXISTS (SELECT FROM lockstep_iam.lineage WHERE parent_id = parent) THEN
-        PERFORM pg_advisory_xact_lock(x'6c6f636b736967'::bigint); -- catalog.signersLock
+        PERFORM lockstep_iam.stop_signers(parent);
         WITH ended AS (
             DELETE FROM lockstep_iam.sessions WHERE access_key_id = ANY (ARRAY(SELECT lockstep_iam.obtained_by(parent)))
             RETURNING access_key_id)

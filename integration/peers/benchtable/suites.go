@@ -11,7 +11,7 @@ type suite struct {
 	rows func(*report)
 }
 
-const usualSuites = "cache,requests,coherence,idle,population"
+const usualSuites = "cache,requests,coherence,writes,idle,population"
 
 var suites = map[string]suite{
 	"cache": {[]run{{"peers/cachebench", ".", "2s"}}, cacheRows},
@@ -19,6 +19,7 @@ var suites = map[string]suite{
 		{"peers/policybench", ".", "1s"}, {"peers/tokens", ".", "2s"}, {"peers/forwardauthbench", ".", "4s"}, {"frontend", ".", "1s"},
 	}, requestRows},
 	"coherence":  {[]run{{"coherence", ".", "3s"}, {"gateway", "Streams", "1x"}, {"peers/redisbench", ".", "3s"}}, coherenceRows},
+	"writes":     {[]run{{"writes", ".", "1x"}}, writeRows},
 	"idle":       {[]run{{"dev", ".", "1x"}}, idleRows},
 	"population": {[]run{{"population", "Population|Outages", "1x"}}, populationRows},
 	"million":    {[]run{{"population", "Million", "1x"}}, millionRows},
@@ -94,6 +95,20 @@ func coherenceRows(r *report) {
 	r.cost("Declaring a cache among 1,000 watched tables", "Declaration", "ns/op", "among 10", "rival-ns/op", 1.5)
 	r.footprint("An idle replica's cost to Postgres", "%.0f connections, %.1f transactions/s, %.0f B/s of WAL",
 		r.get("IdleReplica", "connections"), r.get("IdleReplica", "tx/s"), r.get("IdleReplica", "WAL-B/s"))
+}
+
+func writeRows(r *report) {
+	get := func(unit string) float64 { return r.get("Writes", unit) }
+	r.row("`AssumeRole`, with 2 ms each way to Postgres", "", "", "round trips in a row", get("assume-trips"), target{atMost: 4})
+	r.row("A confirmed `DeleteAccessKey`", "", "", "round trips in a row", get("revoke-trips"), target{atMost: 8})
+	one, eight := get("one-sessions/s"), get("eight-sessions/s")
+	r.row("Sessions in one account ("+target{atLeast: 210}.verdict(one)+")", fmt.Sprintf("%.0f/s", one), fmt.Sprintf("in eight: %.0f/s", eight),
+		"× the throughput", one/eight, target{atLeast: 0.9})
+	for _, load := range [][2]string{{"saturated", "that load"}, {"paced", "200 sessions a second"}} {
+		beside, idle := get(load[0]+"-ns"), get("idle-ns")
+		r.row(fmt.Sprintf("A revocation beside %s, in %.0f round trips", load[1], get(load[0]+"-trips")), duration(beside), "when idle: "+duration(idle),
+			"× the time", beside/idle, target{atMost: 2})
+	}
 }
 
 func idleRows(r *report) {

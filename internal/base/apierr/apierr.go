@@ -3,6 +3,7 @@
 package apierr
 
 import (
+	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
@@ -18,6 +19,7 @@ const (
 	CodeUnconfirmed   = "CommittedButUnconfirmed"
 	CodeLost          = "ChangeLost"
 	CodeCommitUnknown = "CommitUnknown"
+	CodeThrottling    = "Throttling"
 	CodeTooLarge      = "RequestEntityTooLarge"
 
 	CodeNoCredential        = "MissingAuthenticationToken"
@@ -35,6 +37,8 @@ type Error struct {
 	Status  int    `json:"-"`
 	Code    string `json:"error"`
 	Message string `json:"message"`
+	// Result is the reply of a change that is committed but unconfirmed, if that holds a new secret.
+	Result json.RawMessage `json:"result,omitempty"`
 	// RetryAfter, if set, is how many seconds to wait before trying again.
 	RetryAfter int `json:"-"`
 	// Cause is for the log only: it may name hosts, tables and users.

@@ -33,6 +33,8 @@ type Caller struct {
 	request Request
 	proof   Proof
 	keyID   string // a slice of the request's header, if that was signed
+	// passwordHash is what an operator's password was checked against.
+	passwordHash string
 
 	defaultAccount heldAccount // zero unless the request relies on it
 	attempt        *attempt    // nil outside Together
@@ -47,6 +49,9 @@ func (c *Caller) Request() Request { return c.request }
 
 // CredentialID returns the access key id or the token's jti, if c presented either.
 func (c *Caller) CredentialID() string { return cmp.Or(c.keyID, c.TokenID) }
+
+// PasswordHash returns the stored hash of the password that c presented, if it did.
+func (c *Caller) PasswordHash() string { return c.passwordHash }
 
 // Authenticate checks a request's credential: a SigV4 signature, a bearer
 // token or an operator's password.
@@ -130,11 +135,15 @@ func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 	if !ValidAccessKeyID(sig.AccessKeyID) {
 		return errUnknownKey
 	}
+	keys := a.keys
+	if sig.SessionToken != "" {
+		keys = a.sessionKeys
+	}
 	denials := a.Denylist.Now()
 	// The id is a slice of the request's header. As a cache key it would keep all of that alive.
-	cred, receipt, ok := a.credentials.Peek(ctx, sig.AccessKeyID)
+	cred, receipt, ok := keys.Peek(ctx, sig.AccessKeyID)
 	if !ok {
-		if cred, receipt, err = a.credentials.Read(ctx, strings.Clone(sig.AccessKeyID)); errors.Is(err, cache.ErrNotFound) {
+		if cred, receipt, err = keys.Read(ctx, strings.Clone(sig.AccessKeyID)); errors.Is(err, cache.ErrNotFound) {
 			return errUnknownKey
 		} else if err != nil {
 			return err

@@ -43,36 +43,33 @@ func (c *credential) takesToken(token string) bool {
 	return subtle.ConstantTimeCompare(sum[:], c.principal.session.tokenSHA256) == 1
 }
 
-func (a *Authority) declareCredentials() *cache.Cache[string, *credential] {
-	// A secret, its text, the signing key of one scope, and the rounding up of small objects.
-	const secretBytes = 320
-	return caches.Add(a.Caches, cache.Config[string, *credential]{
-		Name:     CacheCredential,
-		Tags:     caches.Tagged(catalog.KeyTag),
-		Preload:  caches.Listed(a.Catalog.CredentialIDs, catalog.KeyTag, catalog.SessionTag),
-		LoadMany: a.loadCredentials,
-		Equal:    func(a, b *credential) bool { return a.digest == b.digest },
-		Size: func(id string, c *credential) int {
-			return len(id) + int(unsafe.Sizeof(*c)) + c.principal.Size() + secretBytes
-		},
-	})
+// sessionLimit keeps sessions, of which any user can make any number, to about a quarter of the memory.
+func (a *Authority) sessionLimit() cache.Settings {
+	const sessionBytes, mostEntries = 1600, 10_000_000 // in both of its caches; of any cache
+	return cache.Settings{MaxEntries: int(min(a.Caches.Domain.Usage().MaxBytes/4/sessionBytes, mostEntries))}
 }
 
-func (a *Authority) loadCredentials(ctx context.Context, ids []string, b *cache.Batch[string, *credential]) error {
-	for _, id := range ids {
-		b.Fail(id, cache.ErrNotFound, catalog.SessionTag(id)) // unless it has a row
+// declareCredentials completes the cache of the temporary credentials, or that of the others.
+func (a *Authority) declareCredentials(temporary bool, cfg cache.Config[string, *credential]) *cache.Cache[string, *credential] {
+	// A secret, its text, the signing key of one scope, and the rounding up of small objects.
+	const secretBytes = 320
+	cfg.LoadMany = func(ctx context.Context, ids []string, b *cache.Batch[string, *credential]) error {
+		return a.Catalog.Credentials(ctx, ids, func(row catalog.Credential) {
+			if row.Temporary != temporary {
+				return
+			}
+			if c, err := newCredential(row); err != nil {
+				b.Fail(row.AccessKeyID, err, tagsOf(row.Owner)...)
+			} else {
+				b.Put(row.AccessKeyID, c, tagsOf(row.Owner)...)
+			}
+		})
 	}
-	return a.Catalog.Credentials(ctx, ids, func(row catalog.Credential) {
-		tags := tagsOf(row.Owner)
-		if row.Temporary {
-			tags = append(tags, catalog.SessionTag(row.AccessKeyID))
-		}
-		if c, err := newCredential(row); err != nil {
-			b.Fail(row.AccessKeyID, err, tags...)
-		} else {
-			b.Put(row.AccessKeyID, c, tags...)
-		}
-	})
+	cfg.Equal = func(a, b *credential) bool { return a.digest == b.digest }
+	cfg.Size = func(id string, c *credential) int {
+		return len(id) + int(unsafe.Sizeof(*c)) + c.principal.Size() + secretBytes
+	}
+	return caches.Add(a.Caches, cfg)
 }
 
 // tagsOf returns the tags of whatever depends on who an identity is.

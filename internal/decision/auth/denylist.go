@@ -106,6 +106,7 @@ func (d *denial) ends(o *catalog.SessionOrigin) bool {
 
 // HoldsKey reports whether memory has a live access key of either kind.
 func (a *Authority) HoldsKey(ctx context.Context, id string) bool {
-	_, _, held := a.credentials.Peek(ctx, id)
-	return held
+	_, _, key := a.keys.Peek(ctx, id)
+	_, _, session := a.sessionKeys.Peek(ctx, id)
+	return key || session
 }

@@ -16,6 +16,7 @@ import (
 // groups, its boundary and its tags.
 const (
 	CacheCredential   = "credential"
+	CacheSessions     = "session_credential"
 	CacheUsers        = "user_policies"
 	CacheRoles        = "role_policies"
 	CacheSessionData  = "session_data"
@@ -24,8 +25,8 @@ const (
 
 // lookups are the caches behind Authenticate and Authorize.
 type lookups struct {
-	credentials *cache.Cache[string, *credential]
-	operators   *cache.Cache[string, operator]
+	keys, sessionKeys *cache.Cache[string, *credential]
+	operators         *cache.Cache[string, operator]
 
 	users, roles source[string] // by the identity's id
 	sessions     source[string] // by access key id
@@ -39,7 +40,14 @@ type lookups struct {
 }
 
 func (a *Authority) declareLookups() {
-	a.credentials, a.operators = a.declareCredentials(), a.declareOperators()
+	sessionTags, sessionLimit := caches.Tagged(catalog.KeyTag, catalog.SessionTag), a.sessionLimit()
+	a.keys = a.declareCredentials(false, cache.Config[string, *credential]{
+		Name: CacheCredential, Tags: caches.Tagged(catalog.KeyTag), Preload: caches.Listed(a.Catalog.AccessKeyIDs, catalog.KeyTag),
+	})
+	a.sessionKeys = a.declareCredentials(true, cache.Config[string, *credential]{
+		Name: CacheSessions, Settings: sessionLimit, Tags: sessionTags, Preload: caches.Listed(a.Catalog.SessionIDs, catalog.SessionTag),
+	})
+	a.operators = a.declareOperators()
 	a.tagged = a.declareTagged()
 	a.startUses()
 	a.defaultAccount = caches.Single(a.Caches, "default_account", catalog.InstallationTag, a.Catalog.DefaultAccountState)
@@ -47,7 +55,7 @@ func (a *Authority) declareLookups() {
 	a.users = a.declareIdentities(catalog.User, CacheUsers)
 	a.roles = a.declareIdentities(catalog.Role, CacheRoles)
 	a.sessions = declare(a, cache.Config[string, *facts]{
-		Name: CacheSessionData, Tags: caches.Tagged(catalog.KeyTag, catalog.SessionTag), Preload: caches.Listed(a.Catalog.SessionIDs, catalog.SessionTag),
+		Name: CacheSessionData, Settings: sessionLimit, Tags: sessionTags, Preload: caches.Listed(a.Catalog.SessionIDs, catalog.SessionTag),
 	}, a.loadSessions, endedSession)
 	a.resources = declare(a, cache.Config[catalog.Resource, *facts]{
 		Name: CacheResourceTags,

@@ -69,7 +69,7 @@ func (a *Authority) checkBasic(ctx context.Context, c *Caller) error {
 	if err := a.CheckPassword(ctx, attempt, op.hash); err != nil {
 		return err
 	}
-	c.Principal = op.principal
+	c.Principal, c.passwordHash = op.principal, op.hash
 	c.proof.Add(receipt)
 	return nil
 }

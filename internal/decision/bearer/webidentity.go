@@ -96,18 +96,14 @@ func (v *Verifier) WebIdentity(ctx context.Context, raw, roleAccountID string) (
 	return web, nil
 }
 
-// Recheck fails if the token has been revoked by now. Call it in the transaction
-// that issues a session, after catalog.CreateSession. Without it:
+// Recheck fails the transaction that issues a session if the token has been revoked
+// by now. Call it after catalog.CreateSession. Without it:
 //
 //  1. The token is verified.
 //  2. A revocation ends the token's sessions, and is confirmed.
 //  3. The exchange commits a session that nobody ended.
 func (w WebIdentity) Recheck(ctx context.Context, tx catalog.Queries) error {
-	revoked, err := tx.OIDCRevoked(ctx, w.token.digests, w.token.IssuedAt)
-	if revoked {
-		return badWebToken(apierr.From(ErrRevoked).Message)
-	}
-	return err
+	return tx.RequireUnrevokedOIDC(ctx, w.token.digests, w.token.IssuedAt, badWebToken(apierr.From(ErrRevoked).Message))
 }
 
 // names returns what AWS calls the provider: its issuer without the scheme. Policies

@@ -146,7 +146,7 @@ func (t *Throttle) logGuess(ctx context.Context, a Attempt, exists bool, wait ti
 
 func refusal(wait time.Duration) error {
 	seconds := int((wait + time.Second - 1) / time.Second)
-	e := apierr.New(http.StatusTooManyRequests, "Throttling", "Too many wrong passwords from this address. Try again in %d s.", seconds)
+	e := apierr.New(http.StatusTooManyRequests, apierr.CodeThrottling, "Too many wrong passwords from this address. Try again in %d s.", seconds)
 	e.RetryAfter = seconds
 	return e
 }

@@ -52,7 +52,7 @@ func (s *Service) CreateAccount(ctx context.Context, c *auth.Caller, in NewAccou
 		rec.AccountID, rec.Target = key.AccountID, key.Name
 		return err
 	})
-	return key, err
+	return ops.WithSecret(key, err)
 }
 
 func accountIDOrRandom(id string) string { return cmp.Or(id, fmt.Sprint(1e11+rand.Int64N(9e11))) }
@@ -109,7 +109,7 @@ func (s *Service) IssueAdminKey(ctx context.Context, c *auth.Caller, in AccountR
 		rec.Target = key.AccessKeyID
 		return err
 	})
-	return key, err
+	return ops.WithSecret(key, err)
 }
 
 // Accounts lists the accounts.

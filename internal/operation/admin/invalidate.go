@@ -71,12 +71,12 @@ func scopes(tokens *bearer.Verifier) []Scope {
 	}
 	user := []string{auth.CacheUsers}
 	role := []string{auth.CacheRoles, auth.CacheSessionData}
-	shared := []string{auth.CacheCredential, auth.CacheResourceTags}
+	shared := []string{auth.CacheCredential, auth.CacheSessions, auth.CacheResourceTags}
 	return []Scope{
 		{ScopeAll, "everything, in every cache", nil, nil, single(func(Selectors) string { return "*" })},
 		{"account", "all that is cached for an account", []string{"account_id"}, slices.Concat(shared, user, role, []string{CacheTableKeyInfo}),
 			single(func(s Selectors) string { return catalog.AccountTag(s.AccountID) })},
-		{"credential", "one access key or temporary credential", []string{"access_key_id"}, []string{auth.CacheCredential, auth.CacheSessionData},
+		{"credential", "one access key or temporary credential", []string{"access_key_id"}, []string{auth.CacheCredential, auth.CacheSessions, auth.CacheSessionData},
 			single(func(s Selectors) string { return catalog.KeyTag(s.AccessKeyID) })},
 		{"user", "a user's keys, policies, boundary and tags", []string{"account_id", "user_name"}, slices.Concat(shared, user),
 			func(ctx context.Context, q catalog.Queries, s Selectors) ([]string, error) {

@@ -80,7 +80,7 @@ func (s *Service) RevokeKey(ctx context.Context, c *auth.Caller, in KeyRevocatio
 		return out, errKeyID
 	}
 	var ended catalog.Part[catalog.Key]
-	rec := ops.Record{Action: "RevokeAccessKey", Target: in.ID}
+	rec := ops.Record{Action: "RevokeAccessKey", Class: ops.Revoking, Target: in.ID}
 	err = s.run.Operate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
 		key, err := tx.Key(ctx, in.ID)
 		if err != nil {

@@ -90,7 +90,7 @@ func (s *Service) CreateOperator(ctx context.Context, c *auth.Caller, in NewOper
 	if !auth.ValidOperatorName(in.Name) || strings.Trim(in.Name, ".") == "" {
 		return OperatorRef{}, apierr.Invalid("name must be 1 to 64 letters, digits and _+=,.@- and not only dots")
 	}
-	return OperatorRef{in.Name}, s.storePassword(ctx, c, "CreateOperator", in.Name, in.Password, catalog.Queries.CreateOperator)
+	return OperatorRef{in.Name}, s.storePassword(ctx, c, &ops.Record{Action: "CreateOperator", Target: in.Name}, in.Password, catalog.Queries.CreateOperator)
 }
 
 // ChangePassword sets an operator's password. A token may not, whatever its scope.
@@ -98,21 +98,22 @@ func (s *Service) ChangePassword(ctx context.Context, c *auth.Caller, in Passwor
 	if err := c.RequirePassword(); err != nil {
 		return ops.None{}, err
 	}
-	return ops.None{}, s.storePassword(ctx, c, "ChangePassword", in.Name, in.Password, catalog.Queries.SetPassword)
+	rec := ops.Record{Action: "ChangePassword", Class: ops.Revoking, Target: in.Name}
+	return ops.None{}, s.storePassword(ctx, c, &rec, in.Password, catalog.Queries.SetPassword)
 }
 
-func (s *Service) storePassword(ctx context.Context, c *auth.Caller, action, name, secret string,
+func (s *Service) storePassword(ctx context.Context, c *auth.Caller, rec *ops.Record, secret string,
 	store func(catalog.Queries, context.Context, catalog.Operator) error,
 ) error {
 	hash, err := s.run.Auth.Hasher.Hash(ctx, secret)
 	if err != nil {
 		return err
 	}
-	return s.run.Mutate(ctx, c, &ops.Record{Action: action, Target: name}, func(ctx context.Context, tx catalog.Queries) error {
+	return s.run.Mutate(ctx, c, rec, func(ctx context.Context, tx catalog.Queries) error {
 		if _, err := lockOperators(ctx, tx, c); err != nil {
 			return err
 		}
-		return store(tx, ctx, catalog.Operator{Name: name, PasswordHash: hash})
+		return store(tx, ctx, catalog.Operator{Name: rec.Target, PasswordHash: hash})
 	})
 }
 
@@ -121,7 +122,7 @@ func (s *Service) DeleteOperator(ctx context.Context, c *auth.Caller, in Operato
 	if err := c.RequirePassword(); err != nil {
 		return ops.None{}, err
 	}
-	return ops.None{}, s.run.Mutate(ctx, c, &ops.Record{Action: "DeleteOperator", Target: in.Name}, func(ctx context.Context, tx catalog.Queries) error {
+	return ops.None{}, s.run.Mutate(ctx, c, &ops.Record{Action: "DeleteOperator", Class: ops.Revoking, Target: in.Name}, func(ctx context.Context, tx catalog.Queries) error {
 		names, err := lockOperators(ctx, tx, c)
 		if err != nil {
 			return err

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/catalog"
+	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
 // The states of an access key.
@@ -35,9 +36,12 @@ type AccessKeyReply struct{ AccessKey AccessKey }
 
 // CreateAccessKey gives a user a new key.
 func (s *Service) CreateAccessKey(ctx context.Context, c Caller, in UserOrCaller) (AccessKeyReply, error) {
-	return change(ctx, s, c, "iam:CreateAccessKey", in, func(x *call) work[AccessKeyReply] {
+	return changeCredential(ctx, s, c, ops.Issuing, "iam:CreateAccessKey", in, func(x *call) work[AccessKeyReply] {
 		user := x.userOrCaller(in.UserName)
 		return func() (out AccessKeyReply, err error) {
+			if err := x.db.LockKeysOf(x.ctx, user.ID); err != nil {
+				return out, err
+			}
 			held, err := x.db.Holdings(x.ctx, user.ID)
 			if err := quotaAccessKeys.allows(held.AccessKeys+1, err); err != nil {
 				return out, err
@@ -89,7 +93,7 @@ type KeyStatus struct {
 
 // UpdateAccessKey turns a key on or off.
 func (s *Service) UpdateAccessKey(ctx context.Context, c Caller, in KeyStatus) (None, error) {
-	return change(ctx, s, c, "iam:UpdateAccessKey", in, func(x *call) work[None] {
+	return changeCredential(ctx, s, c, ops.Revoking, "iam:UpdateAccessKey", in, func(x *call) work[None] {
 		user := x.userOrCaller(in.UserName)
 		x.note("access_key_id", in.AccessKeyID)
 		x.note("status", in.Status)
@@ -101,7 +105,7 @@ func (s *Service) UpdateAccessKey(ctx context.Context, c Caller, in KeyStatus) (
 
 // DeleteAccessKey deletes a key.
 func (s *Service) DeleteAccessKey(ctx context.Context, c Caller, in KeyRef) (None, error) {
-	return change(ctx, s, c, "iam:DeleteAccessKey", in, func(x *call) work[None] {
+	return changeCredential(ctx, s, c, ops.Revoking, "iam:DeleteAccessKey", in, func(x *call) work[None] {
 		user := x.userOrCaller(in.UserName)
 		x.note("access_key_id", in.AccessKeyID)
 		return func() (None, error) { return None{}, x.db.DeleteAccessKey(x.ctx, user.ID, in.AccessKeyID) }

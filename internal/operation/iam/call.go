@@ -1,6 +1,7 @@
 package iam
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"net/http"
@@ -50,6 +51,8 @@ type call struct {
 	// action is the permission that the operation is named for, such as iam:GetUser.
 	action string
 	rec    *ops.Record
+	// found is the identities that the plan has looked up.
+	found []catalog.TaggedIdentity
 	// err is the first lookup's failure. The caller hears of it only if authorized.
 	err error
 }
@@ -171,15 +174,14 @@ func change[In, Out any](ctx context.Context, s *Service, c Caller, action strin
 	for range maxAttempts {
 		var granted question
 		if !c.IsOperator() {
-			if granted, err = a.authorized(ctx, s); err != nil {
+			x, _, err := a.authorized(ctx, s, s.run.Catalog.Read)
+			if err != nil {
 				return none, err
 			}
+			granted = x.question
 		}
 		err = s.run.Mutate(ctx, c.Caller, &a.rec, func(ctx context.Context, tx catalog.Queries) (err error) {
-			if err := a.lock(ctx, tx); err != nil {
-				return err
-			}
-			if err := c.becomeParent(ctx, tx); err != nil {
+			if err := cmp.Or(c.becomeParent(ctx, tx, ops.Changing), a.lock(ctx, tx)); err != nil {
 				return err
 			}
 			x, do := a.run(ctx, s, tx)
@@ -189,11 +191,16 @@ func change[In, Out any](ctx context.Context, s *Service, c Caller, action strin
 			if x.err != nil {
 				return x.err
 			}
+			for _, found := range x.found {
+				if err := tx.CloseGate(ctx, found.ID); err != nil {
+					return err
+				}
+			}
 			out, err = do()
 			return err
 		})
 		if err == nil || apierr.Is(err, apierr.CodeUnconfirmed) {
-			return out, err // It has committed, and a new secret is nowhere else.
+			return out, err // It has committed.
 		}
 		if !errors.Is(err, errQuestionChanged) {
 			break
@@ -202,17 +209,75 @@ func change[In, Out any](ctx context.Context, s *Service, c Caller, action strin
 	return none, err
 }
 
-// authorized returns the plan's question as things stand, if the call is authorized.
-func (a *attempt[Out]) authorized(ctx context.Context, s *Service) (question, error) {
-	var x *call
-	err := s.run.Catalog.Read(ctx, func(ctx context.Context, db catalog.Queries) error {
-		x, _ = a.run(ctx, s, db)
-		return x.err
-	})
-	if err != nil && !isRefusal(err) {
-		return question{}, err
+// changeCredential is change for a call that issues or revokes one credential, and whose
+// plan looks up one identity at most. It takes no lock on the account, and does not run
+// the plan again: the transaction passes that identity's gate, and fails if it has changed.
+func changeCredential[In, Out any](ctx context.Context, s *Service, c Caller, class ops.Class, action string, in In, p plan[Out]) (Out, error) {
+	var out, none Out
+	a, err := begin(c, action, in, p)
+	if err != nil {
+		return none, err
 	}
-	return x.question, s.authorize(ctx, a.caller, x.question)
+	a.rec.Class = class
+	for range maxAttempts {
+		x, do, refused := a.authorized(ctx, s, s.run.Catalog.Look)
+		if refused != nil {
+			return none, refused
+		}
+		err = s.run.Mutate(ctx, c.Caller, &a.rec, func(ctx context.Context, tx catalog.Queries) (err error) {
+			if x.ctx, x.db = ctx, tx; x.err != nil {
+				return x.err
+			}
+			if err := cmp.Or(c.becomeParent(ctx, tx, class), x.holdFound()); err != nil {
+				return err
+			}
+			out, err = do()
+			return err
+		})
+		if err == nil {
+			return out, nil
+		}
+		if !errors.Is(err, errQuestionChanged) {
+			break
+		}
+	}
+	return none, err
+}
+
+// holdFound keeps the identities as the plan found them until the transaction ends.
+func (x *call) holdFound() (err error) {
+	for _, found := range x.found {
+		if x.rec.Class == ops.Issuing {
+			err = x.db.ShareGates(x.ctx, found.ID)
+		} else {
+			err = x.db.CloseGate(x.ctx, found.ID)
+		}
+		if err = cmp.Or(err, x.db.RequireUnchanged(x.ctx, found, errQuestionChanged)); err != nil {
+			break
+		}
+	}
+	return err
+}
+
+// A reader gives a plan one state of the database.
+type reader = func(context.Context, func(context.Context, catalog.Queries) error) error
+
+// authorized runs the plan as things stand, and fails unless the call is authorized.
+func (a *attempt[Out]) authorized(ctx context.Context, s *Service, read reader) (x *call, do work[Out], _ error) {
+	err := s.run.Prepare(ctx, a.caller.Caller, &a.rec, func() error {
+		return read(ctx, func(ctx context.Context, db catalog.Queries) error {
+			x, do = a.run(ctx, s, db)
+			return x.err
+		})
+	})
+	if x == nil || err != nil && !isRefusal(err) {
+		return nil, nil, err
+	}
+	x.err = err
+	if a.caller.IsOperator() {
+		return x, do, nil
+	}
+	return x, do, s.authorize(ctx, a.caller, x.question)
 }
 
 // authorize fails unless every need is allowed. Which statement denied a need can depend

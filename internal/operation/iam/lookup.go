@@ -40,11 +40,17 @@ func (x *call) ref(kind catalog.Kind, path, name string) catalog.Ref {
 }
 
 // find looks an identity up without asking for permission.
-func (x *call) find(kind catalog.Kind, name string) catalog.Identity {
-	found, err := x.db.Identity(x.ctx, x.caller.AccountID, kind, name)
+func (x *call) find(kind catalog.Kind, name string) catalog.TaggedIdentity {
+	found, err := x.db.TaggedIdentity(x.ctx, x.caller.AccountID, kind, name)
+	return x.foundOr(x.ref(kind, "/", name), found, err)
+}
+
+// foundOr notes the outcome of a lookup, and returns a stand-in if that failed.
+func (x *call) foundOr(standIn catalog.Ref, found catalog.TaggedIdentity, err error) catalog.TaggedIdentity {
 	if x.failed(err) {
-		return catalog.Identity{Ref: x.ref(kind, "/", name)}
+		return catalog.TaggedIdentity{Identity: catalog.Identity{Ref: standIn}}
 	}
+	x.found = append(x.found, found)
 	return found
 }
 
@@ -58,18 +64,18 @@ func (x *call) identityAt(text string) identity {
 	a := splitARN(text)
 	found := x.find(catalog.Kind(a.kind), a.name)
 	if found.ID == "" || a.accountID != found.AccountID || a.path != found.Path {
-		x.failed(apierr.NotFound("%s cannot be found.", text))
-		found = catalog.Identity{Ref: catalog.Ref{AccountID: a.accountID, Kind: found.Kind, Path: a.path, Name: a.name}}
+		named := catalog.Ref{AccountID: a.accountID, Kind: found.Kind, Path: a.path, Name: a.name}
+		found = x.foundOr(named, found, apierr.NotFound("%s cannot be found.", text))
 	}
 	return x.needIdentity(found, text)
 }
 
-func (x *call) needIdentity(found catalog.Identity, asked string) identity {
-	out := identity{Identity: found}
+func (x *call) needIdentity(found catalog.TaggedIdentity, asked string) identity {
+	out := identity{Identity: found.Identity}
 	x.need(found.ARN(), asked)
 	x.boundaryInPlace(found.BoundaryARN)
 	if found.ID != "" && found.Kind != catalog.Group {
-		out.tags = x.resourceTags(x.db.IdentityTags(x.ctx, found.ID))
+		out.tags = x.resourceTags(found.Tags, nil)
 	}
 	return out
 }
@@ -85,11 +91,9 @@ func (x *call) userOrCaller(name string) identity {
 		return identity{}
 	}
 	// By id: since the caller was authenticated, its name may have passed to another.
-	self, err := x.db.UserRef(x.ctx, x.caller.ID)
-	if x.failed(err) {
-		self = x.caller.Identity
-	}
-	return x.identity(Who{catalog.User, self.Name})
+	self, err := x.db.TaggedUser(x.ctx, x.caller.ID)
+	self = x.foundOr(x.caller.Identity, self, err)
+	return x.needIdentity(self, "user "+self.Name)
 }
 
 // findPolicy looks a managed policy up without asking for permission. Its ARN is as

@@ -14,7 +14,7 @@ type Operation struct {
 	// Service is iam or sts, and Name is AWS's name for the operation.
 	Service, Name string
 	Summary       string
-	// Mutates says that it leaves an audit row and is confirmed.
+	// Mutates says that it leaves an audit row and, unless it only issues a credential, is confirmed.
 	Mutates bool
 	// Unsigned says that its input holds the only credential that it needs.
 	Unsigned bool

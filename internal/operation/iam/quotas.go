@@ -9,7 +9,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 )
 
-// A quota is checked under the account's lock, so racing writers cannot pass it.
+// A quota is checked under a lock, so racing writers cannot pass it.
 type quota struct {
 	most int
 	of   string

@@ -10,6 +10,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
+	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
 const (
@@ -41,12 +42,12 @@ func (x *call) issue(session catalog.Session, seconds int) (Credentials, error) 
 
 // becomeParent makes a service token or an operator's password the parent of the
 // credentials that tx issues. An access key already is.
-func (c Caller) becomeParent(ctx context.Context, tx catalog.Queries) error {
-	switch c.Kind {
-	case auth.KindServiceAccount:
-		return tx.AskedByToken(ctx, c.TokenID, c.String())
-	case auth.KindOperator:
-		return tx.AskedByOperator(ctx, c.Name)
+func (c Caller) becomeParent(ctx context.Context, tx catalog.Queries, class ops.Class) error {
+	switch {
+	case c.Kind == auth.KindServiceAccount: // Its lineage also leads to what it has changed.
+		return tx.AskedByToken(ctx, c.ID, c.TokenID, c.String())
+	case c.Kind == auth.KindOperator && class == ops.Issuing:
+		return tx.AskedByOperator(ctx, c.Name, c.PasswordHash())
 	}
 	return nil
 }

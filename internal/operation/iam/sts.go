@@ -10,6 +10,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
+	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
 // stsRows are STS's part of the table.
@@ -103,7 +104,7 @@ func (s *Service) AssumeRole(ctx context.Context, c Caller, in RoleRequest) (Ses
 	if !c.IsOperator() {
 		c.AccountID = in.accountID()
 	}
-	return change(ctx, s, c, "sts:AssumeRole", in, func(x *call) work[Session] {
+	return changeCredential(ctx, s, c, ops.Issuing, "sts:AssumeRole", in, func(x *call) work[Session] {
 		session := &catalog.Session{Context: policy.Values{}}
 		issue := x.assume(in.SessionRequest, session)
 		x.trust.suffices = c.Principal.AccountID == c.AccountID

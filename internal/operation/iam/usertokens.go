@@ -8,6 +8,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
 const (
@@ -37,7 +38,7 @@ type SessionToken struct{ Credentials Credentials }
 
 // GetSessionToken issues a temporary credential of the calling user.
 func (s *Service) GetSessionToken(ctx context.Context, c Caller, in TokenRequest) (SessionToken, error) {
-	return change(ctx, s, c, actionGetSessionToken, in, func(x *call) work[SessionToken] {
+	return changeCredential(ctx, s, c, ops.Issuing, actionGetSessionToken, in, func(x *call) work[SessionToken] {
 		user := x.tokenOwner()
 		x.need("*", "*")
 		x.rec.Target = user.ARN()
@@ -72,7 +73,7 @@ func (s *Service) GetFederationToken(ctx context.Context, c Caller, in Federatio
 	if in.Policy != nil && utf8.RuneCountInString(string(*in.Policy)) > maxFederationPolicy {
 		return FederationToken{}, apierr.Invalid("Policy must be at most %d characters.", maxFederationPolicy)
 	}
-	return change(ctx, s, c, "sts:GetFederationToken", in, func(x *call) work[FederationToken] {
+	return changeCredential(ctx, s, c, ops.Issuing, "sts:GetFederationToken", in, func(x *call) work[FederationToken] {
 		session := &catalog.Session{OwnerID: x.tokenOwner().ID, Name: in.Name, Context: map[string][]string{}}
 		federated := auth.SessionPrincipal(catalog.Ref{AccountID: c.AccountID}, in.Name)
 		x.need(federated.ARN, federated.ARN)

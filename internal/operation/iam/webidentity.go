@@ -8,6 +8,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 	"github.com/lockstep-cache/lockstep/internal/operation/iam/shape"
+	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
 // WebIdentityRequest is the input of AssumeRoleWithWebIdentity.
@@ -39,7 +40,7 @@ func (s *Service) AssumeRoleWithWebIdentity(ctx context.Context, c Caller, in We
 	}
 	holder := &auth.Principal{Kind: auth.KindOIDC, ID: web.Subject, Name: web.Issuer + "#" + web.Subject}
 	c = Caller{Caller: auth.Admitted(holder, request, ""), AccountID: in.accountID(), Unsigned: request, web: &web}
-	session, err := change(ctx, s, c, "sts:AssumeRoleWithWebIdentity", in, func(x *call) work[Session] {
+	session, err := changeCredential(ctx, s, c, ops.Issuing, "sts:AssumeRoleWithWebIdentity", in, func(x *call) work[Session] {
 		session := &catalog.Session{Context: maps.Clone(web.Keys), Web: web.Origin}
 		issue := x.assume(in.SessionRequest, session)
 		x.heedClaims(web.Claims, in.RoleARN, session)

@@ -1,20 +1,23 @@
 // Package ops runs mutations the one way that they may be run: the change and
-// its audit row commit together, and the fleet confirms before the caller hears.
+// its audit row commit together, and the fleet confirms before the caller hears
+// of anything that a replica may have cached.
 package ops
 
 import (
 	"context"
+	"encoding/json"
 	"errors"
 	"log/slog"
 	"net/http"
+	"time"
 
 	"go.opentelemetry.io/otel/attribute"
 	"go.opentelemetry.io/otel/codes"
 	"go.opentelemetry.io/otel/trace"
 
-	"github.com/lockstep-cache/lockstep/backstop"
 	"github.com/lockstep-cache/lockstep/fanout"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 	"github.com/lockstep-cache/lockstep/internal/decision/bearer"
@@ -26,9 +29,25 @@ type Runner struct {
 	Auth    *auth.Authority
 	Bearer  *bearer.Verifier
 	Node    *fanout.Node
+	Turns   *Turns
 	Logger  *slog.Logger
 	Tracer  trace.Tracer
 }
+
+// A Class says which queue a mutation joins, and whether it is confirmed.
+type Class int
+
+const (
+	// Changing is all that is neither of the others.
+	Changing Class = iota
+	// Revoking ends credentials.
+	Revoking
+	// Issuing makes a credential whose id is drawn at random, and changes nothing else. No replica
+	// can have cached that id, so the mutation is done at its commit. Its Detail must hold the id.
+	Issuing
+
+	classes
+)
 
 // Record is the audit row of a mutation, which may fill it in as it goes. It
 // must hold no secret.
@@ -40,6 +59,9 @@ type Record struct {
 	// Happened says that the change has been made elsewhere, and so is recorded even
 	// if its caller's key has been revoked since.
 	Happened bool
+	Class    Class
+
+	counted bool // against its caller's rate
 }
 
 // By returns the row for a mutation that c made.
@@ -69,7 +91,7 @@ func (r *Runner) Operate(ctx context.Context, c *auth.Caller, rec *Record, chang
 }
 
 // Mutate commits change with its audit row, and returns once it is in force on
-// every replica. The caller has already authorized c.
+// every replica, or for Issuing at once. The caller has already authorized c.
 func (r *Runner) Mutate(ctx context.Context, c *auth.Caller, rec *Record, change Change) (err error) {
 	ctx, span := r.Tracer.Start(ctx, rec.Action, trace.WithAttributes(attribute.String("lockstep.account_id", rec.AccountID)))
 	defer func() {
@@ -79,36 +101,22 @@ func (r *Runner) Mutate(ctx context.Context, c *auth.Caller, rec *Record, change
 		span.End()
 	}()
 
-	if !rec.Happened { // The credential may be from a history that has since been lost.
-		if _, err := r.Auth.Reauthenticate(ctx, c); err != nil {
-			return err
-		}
-	}
 	epoch := r.Node.Status().Epoch
-	var entry catalog.AuditEntry
-	write, err := r.Catalog.Commit(ctx, func(ctx context.Context, tx catalog.Queries) error {
-		if id := c.CredentialID(); id != c.TokenID && !rec.Happened { // an access key's
-			if err := tx.SignedBy(ctx, id); err != nil {
-				return err
-			}
-		}
-		if err := backstop.Trace(ctx, tx.Tx()); err != nil {
-			return err
-		}
-		if err := change(ctx, tx); err != nil {
-			return err
-		}
-		entry = rec.By(c)
-		return tx.AppendAudit(ctx, entry)
-	})
+	entry, write, err := r.commit(ctx, c, rec, change)
+	if rec.Class == Issuing && errors.Is(err, fanout.ErrCommitUnknown) && r.turnsUp(ctx, entry) {
+		err = nil
+	}
 	switch {
 	case err == nil:
 		r.Logger.InfoContext(ctx, "changed", "actor", c.String(), "action", rec.Action,
 			"account_id", rec.AccountID, "target", rec.Target, "detail", rec.Detail, "credential", entry.Credential, "source", entry.SourceIP)
+		if rec.Class == Issuing {
+			return nil
+		}
 		return r.explain(write.ConfirmPromptly(ctx))
 	case errors.Is(err, fanout.ErrCommitUnknown):
 		return r.explain(err)
-	case apierr.Is(err, apierr.CodeNoSuchEntity):
+	case apierr.Is(err, apierr.CodeNoSuchEntity) && rec.Class != Issuing:
 		// "It is already gone" is a promise too: this may be the retry of a
 		// deletion that committed and was never confirmed.
 		if unconfirmed := r.Node.ConfirmPromptly(ctx); unconfirmed != nil {
@@ -119,6 +127,76 @@ func (r *Runner) Mutate(ctx context.Context, c *auth.Caller, rec *Record, change
 		}
 	}
 	return err
+}
+
+// commit runs the transaction in its turn. It returns no Write for Issuing.
+func (r *Runner) commit(ctx context.Context, c *auth.Caller, rec *Record, change Change) (entry catalog.AuditEntry, write fanout.Write, _ error) {
+	leave, err := r.turn(ctx, c, rec)
+	if err != nil {
+		return entry, write, err
+	}
+	defer leave()
+	if !rec.Happened { // The credential may have been revoked meanwhile, or be from a history that has been lost.
+		if _, err := r.Auth.Reauthenticate(ctx, c); err != nil {
+			return entry, write, err
+		}
+	}
+	audited := func(ctx context.Context, tx catalog.Queries) error {
+		if err := begin(ctx, tx, c, rec); err != nil {
+			return err
+		}
+		if err := change(ctx, tx); err != nil {
+			return err
+		}
+		entry = rec.By(c)
+		return tx.AppendAudit(ctx, entry)
+	}
+	if rec.Class == Issuing {
+		err = r.Catalog.Write(ctx, audited)
+	} else {
+		write, err = r.Catalog.Commit(ctx, audited)
+	}
+	return entry, write, err
+}
+
+// begin takes the locks that come before a change's own.
+func begin(ctx context.Context, tx catalog.Queries, c *auth.Caller, rec *Record) error {
+	if id := c.CredentialID(); id != c.TokenID && !rec.Happened { // an access key's
+		if err := tx.SignedBy(ctx, id); err != nil {
+			return err
+		}
+	}
+	if rec.Class == Issuing {
+		if err := tx.ShareGates(ctx, c.AccountID, rec.AccountID, c.Identity.ID); err != nil {
+			return err
+		}
+	}
+	return tx.Trace(ctx)
+}
+
+// turnsUp looks for a credential whose commit got no reply, since its secret is nowhere
+// else. The audit entry names it by an id that no other has.
+func (r *Runner) turnsUp(ctx context.Context, entry catalog.AuditEntry) bool {
+	ctx, cancel := context.WithTimeout(ctx, r.Catalog.Patience)
+	defer cancel()
+	for retry := (wait.Backoff{Min: 10 * time.Millisecond, Max: r.Catalog.Patience / 4}); ; {
+		if found, _ := r.Catalog.JustAudited(ctx, entry); found { // An error leaves it unknown.
+			return true
+		}
+		if !wait.For(ctx, retry.Next()) {
+			return false
+		}
+	}
+}
+
+// Prepare runs the reads that a mutation is authorized by, in a turn of that mutation's class.
+func (r *Runner) Prepare(ctx context.Context, c *auth.Caller, rec *Record, read func() error) error {
+	leave, err := r.turn(ctx, c, rec)
+	if err != nil {
+		return err
+	}
+	defer leave()
+	return read()
 }
 
 // Confirm returns once all that has committed is in force on every replica.
@@ -156,6 +234,15 @@ func (r *Runner) unconfirmed(err error, code, state string) error {
 	e := apierr.New(http.StatusServiceUnavailable, code, "%s: %s. `lockstep cache confirm` waits for it.", state, risk)
 	e.Cause = err
 	return e
+}
+
+// WithSecret returns a change's result and its error. If the change is committed but
+// unconfirmed, the error carries the result too, since the secret in it is nowhere else.
+func WithSecret[T any](result T, err error) (T, error) {
+	if apierr.Is(err, apierr.CodeUnconfirmed) {
+		apierr.From(err).Result, _ = json.Marshal(result) // It is a reply, and those encode.
+	}
+	return result, err
 }
 
 // InTouch fails while the replica is known to be cut off from Postgres. The catalog

@@ -123,7 +123,7 @@ func (s *Service) Operator(ctx context.Context, token string) (string, error) {
 
 // SignOut ends a session, on every replica at once.
 func (s *Service) SignOut(ctx context.Context, c *auth.Caller, token string) error {
-	return ignoreMissing(s.run.Mutate(ctx, c, &ops.Record{Action: "ConsoleSignOut"}, func(ctx context.Context, tx catalog.Queries) error {
+	return ignoreMissing(s.run.Mutate(ctx, c, &ops.Record{Action: "ConsoleSignOut", Class: ops.Revoking}, func(ctx context.Context, tx catalog.Queries) error {
 		return tx.DeleteConsoleSession(ctx, digest(token))
 	}))
 }

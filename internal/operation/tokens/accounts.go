@@ -77,16 +77,10 @@ func (s *Service) Create(ctx context.Context, c *auth.Caller, in NewAccount) (ou
 	if in.AccountID, err = s.account(ctx, in.AccountID); err != nil {
 		return out, err
 	}
-	rec := ops.Record{Action: "CreateServiceAccount"}
-	err = s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
-		with, err := s.currentSigner(ctx, tx)
-		if err != nil {
-			return err
-		}
-		out, err = with.create(ctx, c, in, catalog.ServiceToken{}, &rec)
-		return err
+	rec := ops.Record{Action: "CreateServiceAccount", AccountID: in.AccountID}
+	return s.issue(ctx, c, &rec, func(ctx context.Context, with signer) (Issued, error) {
+		return with.create(ctx, c, in, catalog.ServiceToken{}, &rec)
 	})
-	return out, err
 }
 
 // account returns the account that id names, or the default one.
@@ -130,7 +124,10 @@ func (s signer) create(ctx context.Context, c *auth.Caller, in NewAccount, execu
 			return Issued{}, err
 		}
 	}
-	if a, err = s.tx.CreateServiceAccount(ctx, a); err != nil {
+	if err := s.holdCaller(ctx, c); err != nil {
+		return Issued{}, err
+	}
+	if a.ID, err = s.tx.CreateServiceAccount(ctx, a); err != nil {
 		return Issued{}, err
 	}
 	out, err := s.issue(ctx, a, executor.ID, rec)

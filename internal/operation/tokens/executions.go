@@ -62,19 +62,9 @@ func (s *Service) IssueExecutionToken(ctx context.Context, c *auth.Caller, in Ne
 		return out, err
 	}
 	rec := ops.Record{Action: "IssueExecutionToken"}
-	err = s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
-		with, err := s.currentSigner(ctx, tx)
-		if err != nil {
-			return err
-		}
-		executor, _, err := holdToken(ctx, tx, c)
-		if err != nil {
-			return err
-		}
-		out, err = with.create(ctx, c, account, executor, &rec)
-		return err
+	return s.issue(ctx, c, &rec, func(ctx context.Context, with signer) (Issued, error) {
+		return with.create(ctx, c, account, catalog.ServiceToken{ID: c.TokenID, ServiceAccountID: c.ID}, &rec)
 	})
-	return out, err
 }
 
 // ExecutionEnd says that an execution is over.
@@ -98,7 +88,7 @@ func (s *Service) EndExecution(ctx context.Context, c *auth.Caller, in Execution
 	if err != nil {
 		return out, err
 	}
-	rec := ops.Record{Action: "EndExecution", AccountID: accountID, Target: in.ExecutionID, Detail: map[string]string{}}
+	rec := ops.Record{Action: "EndExecution", Class: ops.Revoking, AccountID: accountID, Target: in.ExecutionID, Detail: map[string]string{}}
 	err = s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) (err error) {
 		out, err = revoke(c, cmp.Or(in.Reason, "the execution ended"), &rec, func(r catalog.Revocation) (int64, error) {
 			return tx.RevokeExecution(ctx, accountID, in.ExecutionID, executorID, r)

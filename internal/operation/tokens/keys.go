@@ -25,21 +25,22 @@ type signer struct {
 	tx     catalog.Queries
 	issuer string
 	key    jose.JSONWebKey
+	recent bool // as in catalog.PrivateKey
 }
 
 // currentSigner makes a key if there is none. Call it before locking any row.
 func (s *Service) currentSigner(ctx context.Context, tx catalog.Queries) (signer, error) {
-	id, raw, err := tx.PrivateSigningKey(ctx)
+	key, err := tx.PrivateSigningKey(ctx)
 	if apierr.Is(err, apierr.CodeNoSuchEntity) {
 		if err = addKey(ctx, tx); err == nil {
-			id, raw, err = tx.PrivateSigningKey(ctx)
+			key, err = tx.PrivateSigningKey(ctx)
 		}
 	}
 	if err != nil {
 		return signer{}, fmt.Errorf("signing key: %w", err)
 	}
-	private, err := ecdsa.ParseRawPrivateKey(elliptic.P256(), raw)
-	return signer{tx: tx, issuer: s.issuer, key: jose.JSONWebKey{Key: private, KeyID: id}}, err
+	private, err := ecdsa.ParseRawPrivateKey(elliptic.P256(), key.Secret)
+	return signer{tx: tx, issuer: s.issuer, key: jose.JSONWebKey{Key: private, KeyID: key.ID}, recent: key.Recent}, err
 }
 
 func addKey(ctx context.Context, tx catalog.Queries) error {
@@ -141,7 +142,7 @@ type Rotated struct {
 // RotateSigningKey makes a new key the signer. The old one verifies until its
 // last token has expired.
 func (s *Service) RotateSigningKey(ctx context.Context, c *auth.Caller, in Rotation) (out Rotated, err error) {
-	rec := ops.Record{Action: "RotateSigningKey", Detail: map[string]string{"revoke_old": strconv.FormatBool(in.RevokeOld)}}
+	rec := ops.Record{Action: "RotateSigningKey", Class: ops.Revoking, Detail: map[string]string{"revoke_old": strconv.FormatBool(in.RevokeOld)}}
 	err = s.run.Operate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) (err error) {
 		if err := tx.RetireSigningKey(ctx); err != nil {
 			return err
@@ -156,5 +157,8 @@ func (s *Service) RotateSigningKey(ctx context.Context, c *auth.Caller, in Rotat
 		out.KeyID, rec.Target = next.key.KeyID, next.key.KeyID
 		return err
 	})
+	if err == nil {
+		s.knownKey.Store(new(out.KeyID))
+	}
 	return out, err
 }

@@ -136,7 +136,7 @@ func (s *Service) surrender(ctx context.Context, r auth.Request, found bearer.Ex
 	// The record is pruned after this time, so it has to outlast the token.
 	until := func(time.Time) time.Time { return t.ExpiresAt.Add(2 * t.Provider.ClockSkew) }
 	order := oidcOrder{keys: []catalog.OIDCKey{t.Key()}, subject: t.Subject, until: until, reason: reason}
-	rec := ops.Record{Action: "RevokeOIDCTokens", AccountID: c.AccountID}
+	rec := ops.Record{Action: "RevokeOIDCTokens", Class: ops.Revoking, AccountID: c.AccountID}
 	return s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
 		_, err := order.carryOut(ctx, tx, c, &rec)
 		return err

@@ -64,7 +64,7 @@ func (s *Service) RevokeOIDC(ctx context.Context, c *auth.Caller, in OIDCRevocat
 		return out, err
 	}
 	order := oidcOrder{keys: []catalog.OIDCKey{key}, subject: in.Subject, until: untilNow(provider), reason: in.Reason}
-	rec := ops.Record{Action: "RevokeOIDCTokens", AccountID: provider.AccountID}
+	rec := ops.Record{Action: "RevokeOIDCTokens", Class: ops.Revoking, AccountID: provider.AccountID}
 	err = s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) (err error) {
 		out, err = order.carryOut(ctx, tx, c, &rec)
 		return err
@@ -182,7 +182,7 @@ func (s *Service) Logout(ctx context.Context, r auth.Request, token string) erro
 	}
 
 	c := auth.Admitted(&auth.Principal{Kind: auth.KindOIDC, Name: claims.Issuer}, r, claims.ID)
-	rec := ops.Record{Action: "BackChannelLogout", AccountID: provider.AccountID}
+	rec := ops.Record{Action: "BackChannelLogout", Class: ops.Revoking, AccountID: provider.AccountID}
 	err = s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
 		if fresh, err := tx.NoteLogout(ctx, id[:], claims.ExpiresAt.Add(provider.ClockSkew)); !fresh {
 			return cmp.Or(err, errReplayed)

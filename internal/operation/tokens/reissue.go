@@ -1,6 +1,7 @@
 package tokens
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
@@ -17,81 +18,76 @@ func (s *Service) Refresh(ctx context.Context, c *auth.Caller, _ ops.None) (out 
 		return out, apierr.Denied("only a service account's token can be refreshed")
 	}
 	rec := ops.Record{Action: "RefreshToken"}
-	err = s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
-		with, err := s.currentSigner(ctx, tx)
-		if err != nil {
-			return err
+	return s.issue(ctx, c, &rec, func(ctx context.Context, with signer) (Issued, error) {
+		a, err := with.tx.ServiceAccount(ctx, c.ID)
+		if apierr.Is(err, apierr.CodeNoSuchEntity) || a.RevokedAt != nil {
+			return out, bearer.ErrRevoked
+		} else if err != nil {
+			return out, err
 		}
-		_, a, err := holdToken(ctx, tx, c)
+		scope, err := scopeOf(ctx, with.tx, a)
 		if err != nil {
-			return err
-		}
-		scope, err := scopeOf(ctx, tx, a)
-		if err != nil {
-			return err
+			return out, err
 		}
 		if !scope.Refreshes {
-			return apierr.Denied("a token of scope %s cannot be refreshed", scope.Name)
+			return out, apierr.Denied("a token of scope %s cannot be refreshed", scope.Name)
+		}
+		if err := with.holdCaller(ctx, c); err != nil {
+			return out, err
 		}
 		a.TTLSeconds = min(a.TTLSeconds, scope.MaxTTLSeconds)
-		out, err = with.issue(ctx, a, c.TokenID, &rec)
-		return err
+		return with.issue(ctx, a, c.TokenID, &rec)
 	})
-	return out, err
 }
 
-// holdToken makes sure that the caller's token is not revoked, and stays so
-// until the transaction ends. Without it:
-//
-//  1. A request to refresh token T is authenticated.
-//  2. An operator revokes T and all its descendants, and is told that it is done.
-//  3. The refresh commits a descendant that nobody revoked.
-func holdToken(ctx context.Context, tx catalog.Queries, c *auth.Caller) (t catalog.ServiceToken, a catalog.ServiceAccount, err error) {
-	if err = tx.LockServiceAccount(ctx, c.ID); err == nil {
-		t, err = tx.ServiceToken(ctx, c.TokenID)
+// holdCaller fails the transaction if the caller's token has been revoked, and otherwise has
+// its revocation wait. Call it after the last read, so that no round trip adds to that wait.
+func (s signer) holdCaller(ctx context.Context, c *auth.Caller) error {
+	if c.Kind != auth.KindServiceAccount {
+		return nil
 	}
-	if err == nil {
-		a, err = tx.ServiceAccount(ctx, t.ServiceAccountID)
-	}
-	if apierr.Is(err, apierr.CodeNoSuchEntity) || t.RevokedAt != nil || a.RevokedAt != nil {
-		err = bearer.ErrRevoked
-	}
-	return t, a, err
+	return s.tx.HoldToken(ctx, c.ID, c.TokenID, bearer.ErrRevoked)
 }
 
 // Issue gives a service account one more token, which descends from none of the
 // others. It replaces one that was lost, was revoked or cannot be refreshed.
 func (s *Service) Issue(ctx context.Context, c *auth.Caller, in AccountRef) (out Issued, err error) {
+	if err := c.RequireOperator(); err != nil {
+		return out, err
+	}
 	rec := ops.Record{Action: "IssueToken"}
-	err = s.run.Operate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
-		with, err := s.currentSigner(ctx, tx)
+	return s.issue(ctx, c, &rec, func(ctx context.Context, with signer) (Issued, error) {
+		a, err := with.tx.FindServiceAccount(ctx, in.IdentityID)
 		if err != nil {
-			return err
-		}
-		a, err := lockAccount(ctx, tx, in)
-		if err != nil {
-			return err
+			return out, err
 		}
 		if err := mayIssue(c, a.Scope); err != nil {
-			return err
+			return out, err
 		}
-		if a.RevokedAt != nil || a.ExecutorID != "" {
-			return apierr.Invalid("the service account %s is revoked, or is an execution's", a.Name)
-		}
-		if a.Scope == bearer.ScopeUser {
-			if _, err := tx.UserRef(ctx, a.UserID); err != nil {
-				return err
-			}
-		}
-		scope, err := scopeOf(ctx, tx, a)
-		if err != nil {
-			return err
-		}
-		a.TTLSeconds = min(a.TTLSeconds, scope.MaxTTLSeconds)
-		out, err = with.issue(ctx, a, "", &rec)
-		return err
+		return with.reissue(ctx, c, a, &rec)
 	})
-	return out, err
+}
+
+// reissue gives an account a token that descends from none of its others.
+func (s signer) reissue(ctx context.Context, c *auth.Caller, a catalog.ServiceAccount, rec *ops.Record) (Issued, error) {
+	ended := apierr.Invalid("the service account %s is revoked, or is an execution's", a.Name)
+	if a.RevokedAt != nil || a.ExecutorID != "" {
+		return Issued{}, ended
+	}
+	if a.Scope == bearer.ScopeUser {
+		if _, err := s.tx.UserRef(ctx, a.UserID); err != nil {
+			return Issued{}, err
+		}
+	}
+	scope, err := scopeOf(ctx, s.tx, a)
+	if err != nil {
+		return Issued{}, err
+	}
+	if err := cmp.Or(s.holdCaller(ctx, c), s.tx.HoldServiceAccount(ctx, a.ID, ended)); err != nil {
+		return Issued{}, err
+	}
+	a.TTLSeconds = min(a.TTLSeconds, scope.MaxTTLSeconds)
+	return s.issue(ctx, a, "", rec)
 }
 
 // lockAccount returns a service account as it is once locked.

@@ -57,7 +57,7 @@ type AccountRevocation struct {
 // Revoke revokes a service account for good, with every token it ever had and,
 // for an executor, every token that it issued. A trigger ends their role sessions.
 func (s *Service) Revoke(ctx context.Context, c *auth.Caller, in AccountRevocation) (out Revoked, err error) {
-	rec := ops.Record{Action: "RevokeServiceAccount"}
+	rec := ops.Record{Action: "RevokeServiceAccount", Class: ops.Revoking}
 	err = s.run.Operate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
 		a, err := lockAccount(ctx, tx, in.AccountRef)
 		if err != nil {
@@ -112,7 +112,7 @@ func (s *Service) RevokeToken(ctx context.Context, c *auth.Caller, in TokenRevoc
 }
 
 func (s *Service) revokeToken(ctx context.Context, c *auth.Caller, in TokenRevocation) (out Revoked, err error) {
-	rec := ops.Record{Action: "RevokeToken"}
+	rec := ops.Record{Action: "RevokeToken", Class: ops.Revoking}
 	err = s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
 		t, err := tx.ServiceToken(ctx, in.TokenID)
 		if err != nil {

@@ -84,6 +84,14 @@ type Audit struct {
 type Auth struct {
 	Cache Cache          `toml:"cache"`
 	OIDC  []ruleset.OIDC `toml:"oidc"`
+
+	Issuing Issuing `toml:"issuing"`
+}
+
+// Issuing is how many sessions, keys and tokens each principal may ask a replica for.
+type Issuing struct {
+	PerSecond float64 `toml:"per_second"`
+	Burst     int     `toml:"burst"`
 }
 
 // Cache applies to each of a replica's caches.
@@ -128,7 +136,7 @@ func Default() Config {
 		Auth: Auth{Cache: Cache{
 			Enabled: true, SoftTTL: 30, NegativeTTL: 5, LoadTimeout: 1.5, Preload: true, MaxMemoryMB: 256,
 			Fanout: Fanout{Lease: 5, Grace: 300},
-		}},
+		}, Issuing: Issuing{PerSecond: 200, Burst: 1000}},
 	}
 }
 
@@ -201,6 +209,9 @@ func (c Config) Validate() error {
 	check(c.Log.RefusalsPerMinute >= 0, "log.refusals_per_minute must be zero or more, not %d", c.Log.RefusalsPerMinute)
 	check(c.Shutdown.Delay >= 0 && c.Shutdown.Delay <= setting.MaxSeconds, "shutdown.delay_seconds must be zero or more, not %v", c.Shutdown.Delay)
 	check(c.Audit.RetentionDays >= 0 && c.Audit.RetentionDays <= 36500, "audit.retention_days must be from 0 to 36500, not %d", c.Audit.RetentionDays)
+	check(c.Auth.Issuing.PerSecond >= 0.001 && c.Auth.Issuing.PerSecond <= 1e6,
+		"auth.issuing.per_second must be from 0.001 to 1000000, not %v", c.Auth.Issuing.PerSecond)
+	check(c.Auth.Issuing.Burst > 0, "auth.issuing.burst must be more than zero, not %d", c.Auth.Issuing.Burst)
 
 	ca := c.Auth.Cache
 	errs = append(errs,

@@ -52,25 +52,47 @@ func (j *journal) Follow(ctx context.Context, db backstop.DB, batch backstop.Bat
 	if batch.Flush == backstop.CauseEpoch || since.Epoch != batch.Cursor.Epoch {
 		since = backstop.Cursor{}
 	}
-	ids, err := catalog.RevocationsSince(ctx, db, since, maxRemembered+1)
+	beyondBound, err := j.fetch(ctx, db, since)
 	if err != nil {
 		return err
-	}
-	beyondBound := len(ids) > maxRemembered
-	for ids := range slices.Chunk(slices.DeleteFunc(ids, func(id string) bool { return j.remembered[id].ID != "" }), readBatch) {
-		rows, err := catalog.Revocations(ctx, db, ids)
-		if err != nil {
-			return err
-		}
-		for _, r := range rows {
-			j.remembered[r.ID] = r
-		}
 	}
 	j.cursor = batch.Cursor
 	if beyondBound || len(j.remembered) > maxRemembered+maxRemembered/10 || time.Since(j.sweptAt) > time.Hour {
 		j.sweep()
 	}
 	return nil
+}
+
+// fetch remembers the rows that a cursor has not seen. A confirmation waits for this, so
+// the usual few take one statement.
+func (j *journal) fetch(ctx context.Context, db backstop.DB, since backstop.Cursor) (beyondBound bool, _ error) {
+	rows, err := catalog.RevocationsSince(ctx, db, since, readBatch)
+	if err != nil {
+		return false, err
+	}
+	if j.remember(rows); len(rows) < readBatch {
+		return false, nil
+	}
+	ids, err := catalog.RevocationIDsSince(ctx, db, since, maxRemembered+1)
+	if err != nil {
+		return false, err
+	}
+	beyondBound = len(ids) > maxRemembered
+	for ids := range slices.Chunk(slices.DeleteFunc(ids, func(id string) bool { return j.remembered[id].ID != "" }), readBatch) {
+		if rows, err = catalog.Revocations(ctx, db, ids); err != nil {
+			return false, err
+		}
+		j.remember(rows)
+	}
+	return beyondBound, nil
+}
+
+func (j *journal) remember(rows []catalog.RecordedRevocation) {
+	for _, r := range rows {
+		if j.remembered[r.ID].ID == "" {
+			j.remembered[r.ID] = r
+		}
+	}
 }
 
 // sweep forgets what is past its time and, beyond the bound, what is nearest to that.

@@ -32,6 +32,8 @@ type Link struct {
 	changed *sync.Cond // signalled when fault or any session's flags change
 	fault   fault
 	open    map[*session]struct{}
+	// trips is the length of the longest chain of round trips that has ended.
+	trips int
 }
 
 type fault struct {
@@ -109,6 +111,14 @@ func (l *Link) Connections() int {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return len(l.open)
+}
+
+// RoundTrips grows by one for each round trip in a row. Those that overlap, on
+// different connections, count once.
+func (l *Link) RoundTrips() int {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	return l.trips
 }
 
 func (l *Link) set(f fault) {

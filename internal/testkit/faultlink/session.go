@@ -12,6 +12,7 @@ import (
 type session struct {
 	client, server *net.TCPConn
 	stranded, over bool
+	trip           int // the place of its latest request in a chain of round trips
 }
 
 // segment is what one read returned. No data means that the sender closed.
@@ -63,6 +64,9 @@ func (l *Link) forward(s *session, dir Direction, from, to *net.TCPConn) {
 		buf := make([]byte, 32<<10)
 		for {
 			n, _ := from.Read(buf)
+			if dir == ToServer && n > 0 {
+				l.locked(func() { s.trip = l.trips + 1 })
+			}
 			inFlight <- segment{bytes.Clone(buf[:n]), time.Now()}
 			if n == 0 {
 				return
@@ -73,6 +77,9 @@ func (l *Link) forward(s *session, dir Direction, from, to *net.TCPConn) {
 		if !l.await(s, dir, seg.sent) {
 			continue
 		}
+		if dir == ToClient {
+			l.locked(func() { l.trips = max(l.trips, s.trip) })
+		}
 		if len(seg.data) == 0 {
 			_ = to.CloseWrite() // fails only if the receiver is gone too
 		} else if _, err := to.Write(seg.data); err != nil {
@@ -80,6 +87,12 @@ func (l *Link) forward(s *session, dir Direction, from, to *net.TCPConn) {
 			_ = from.CloseRead()
 		}
 	}
+}
+
+func (l *Link) locked(change func()) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	change()
 }
 
 // await blocks until bytes sent at the given time may arrive. It reports false

@@ -72,7 +72,7 @@ var errNotSigned = apierr.Unauthenticated(apierr.CodeNoCredential,
 // statusOf returns AWS's status for e. AWS never answers 401.
 func statusOf(e *apierr.Error) int {
 	switch {
-	case e.Code == apierr.CodeIncompleteSignature:
+	case e.Code == apierr.CodeIncompleteSignature, e.Code == apierr.CodeThrottling:
 		return http.StatusBadRequest
 	case e.Status == http.StatusUnauthorized:
 		return http.StatusForbidden
