@@ -6,6 +6,8 @@ import (
 	"net/netip"
 	"strings"
 	"time"
+
+	"github.com/jackc/pgx/v5"
 )
 
 // AuditEntry records one mutation. It never holds a secret.
@@ -31,12 +33,15 @@ func (q Queries) AppendAudit(ctx context.Context, e AuditEntry) error {
 		e.Actor, e.Credential, e.SourceIP, e.Action, e.AccountID, e.Target, e.Detail)
 }
 
-// JustAudited reports whether the last minute's trail has an entry with e's action and detail.
-func (q Queries) JustAudited(ctx context.Context, e AuditEntry) (found bool, err error) {
-	err = q.db.QueryRow(ctx, `
-		SELECT EXISTS (SELECT FROM lockstep_iam.audit WHERE occurred_at > now() - interval '1 minute' AND action = $1 AND detail = $2)`,
-		e.Action, e.Detail).Scan(&found)
-	return found, err
+// JustAudited reports whether the last minute's trail has an entry with e's action and
+// detail. It locks the entry, which is a write, so that its own commit makes the entry's durable.
+func (c *Catalog) JustAudited(ctx context.Context, e AuditEntry) bool {
+	err := c.Write(ctx, func(ctx context.Context, tx Queries) error {
+		return tx.change(ctx, pgx.ErrNoRows, `
+			SELECT FROM lockstep_iam.audit WHERE occurred_at > now() - interval '1 minute' AND action = $1 AND detail = $2 FOR KEY SHARE`,
+			e.Action, e.Detail)
+	})
+	return err == nil
 }
 
 // AuditFilter chooses entries. A zero field filters nothing.

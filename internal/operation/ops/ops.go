@@ -179,14 +179,13 @@ func begin(ctx context.Context, tx catalog.Queries, c *auth.Caller, rec *Record)
 func (r *Runner) turnsUp(ctx context.Context, entry catalog.AuditEntry) bool {
 	ctx, cancel := context.WithTimeout(ctx, r.Catalog.Patience)
 	defer cancel()
-	for retry := (wait.Backoff{Min: 10 * time.Millisecond, Max: r.Catalog.Patience / 4}); ; {
-		if found, _ := r.Catalog.JustAudited(ctx, entry); found { // An error leaves it unknown.
-			return true
-		}
+	retry := wait.Backoff{Min: 10 * time.Millisecond, Max: 250 * time.Millisecond}
+	for !r.Catalog.JustAudited(ctx, entry) {
 		if !wait.For(ctx, retry.Next()) {
 			return false
 		}
 	}
+	return true
 }
 
 // Prepare runs the reads that a mutation is authorized by, in a turn of that mutation's class.
