@@ -86,7 +86,7 @@ var mutants = []mutant{{
 	edits: []edit{{functions + "epoch.sql", "ELSIF NOT EXISTS (SELECT FROM lockstep.current_epoch WHERE token = joined)", "ELSIF false"}},
 }, {
 	name: "no replay", kind: promotion, want: revived, long: true,
-	edits: []edit{{"fanout/join.go", "s.cfg.Journal.Replay(ctx, s.conn)", "error(nil)"}},
+	edits: []edit{{"internal/server/member/journal.go", "ReplayRevocations(ctx, db, batch)", "ReplayRevocations(ctx, db, batch[:0])"}},
 }, {
 	name: "lost changes stay in memory", kind: promotion, want: keptLoss, long: true,
 	edits: []edit{{"fanout/resume.go", "s.invalidate(append(tags, emptied...))", "s.invalidate(emptied)"}},
