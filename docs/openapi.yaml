@@ -399,6 +399,7 @@ paths:
     get:
       tags: [Accounts]
       summary: Show whose an access key is, and what it and its descendants did
+      description: Here and in the revocation, id may also be a service token's jti or a service account's identity_id.
       responses:
         '200':
           description: OK
@@ -577,6 +578,9 @@ paths:
     post:
       tags: [Tokens]
       summary: Create a service account and its first token
+      description: >-
+        This route, those under it and DELETE /tokens/{jti} also take a token whose scope issues others. It reaches only the
+        service accounts of those scopes, in its own account and with its own metadata. Any other gets 403.
       requestBody:
         required: true
         content:
@@ -644,6 +648,28 @@ paths:
       summary: Issue one more token
       description: >-
         The token begins a lineage of its own, so revoking another token does not revoke it.
+      responses:
+        '201':
+          description: Created
+          content:
+            application/json: {schema: {$ref: '#/components/schemas/IssuedToken'}}
+        default: {$ref: '#/components/responses/Error'}
+  /service-accounts/{identity_id}/rotate:
+    parameters:
+      - {name: identity_id, in: path, required: true, schema: {type: string}}
+    post:
+      tags: [Tokens]
+      summary: Issue a new token, and end the others after an overlap
+      description: The older tokens cannot be refreshed meanwhile. An overlap of 0 revokes them.
+      requestBody:
+        required: false
+        content:
+          application/json:
+            schema:
+              type: object
+              additionalProperties: false
+              properties:
+                overlap_seconds: {type: integer, minimum: 0, maximum: 31536000, default: 3600}
       responses:
         '201':
           description: Created
@@ -864,7 +890,7 @@ paths:
       - {name: name, in: path, required: true, schema: {type: string}}
     put:
       tags: [Tokens]
-      summary: Add or replace a scope
+      summary: Add or change a scope
       description: >-
         The policy, of at most 10 KiB, applies to existing tokens at once. It sees the keys lockstep:scope,
         lockstep:serviceaccount and lockstep:metadata/KEY.
@@ -882,7 +908,7 @@ paths:
       tags: [Tokens]
       summary: Delete a scope
       description: >-
-        Its service accounts must have been revoked.
+        Its service accounts must have been revoked, and no other scope may issue it.
       responses:
         '204':
           description: Done
@@ -1465,6 +1491,7 @@ components:
         access_key_id: {type: string}
         owner: {type: string, description: An ARN.}
         state: {type: string, enum: [Active, Inactive, Expired, Revoked, Deleted]}
+        identity_id: {type: string, description: Set for a service account and for its tokens.}
         parent_id: {type: string, description: The credential that made or obtained it.}
         created_at: {type: string, format: date-time}
         expires_at: {type: string, format: date-time}
@@ -1623,6 +1650,7 @@ components:
         created_at: {type: string, format: date-time}
         created_by: {type: string}
         expires_at: {type: string, format: date-time, nullable: true}
+        last_used_at: {type: string, format: date-time}
         revoked_at: {type: string, format: date-time}
         revoked_by: {type: string}
         reason: {type: string}
@@ -1642,6 +1670,8 @@ components:
         last_four: {type: string}
         issued_at: {type: string, format: date-time}
         expires_at: {type: string, format: date-time}
+        rotated_at: {type: string, format: date-time}
+        last_used_at: {type: string, format: date-time}
         revoked_at: {type: string, format: date-time}
         revoked_by: {type: string}
         reason: {type: string}
@@ -1661,12 +1691,14 @@ components:
         jti: {type: string}
         expires_at: {type: string, format: date-time}
         warning: {type: string}
+        older_tokens: {type: integer, description: 'After a rotation, how many tokens it ends.'}
+        older_end_at: {type: string, format: date-time, description: 'After a rotation, when they end at the latest.'}
     TokenRevocation:
       type: object
       additionalProperties: false
       properties:
         reason: {type: string}
-        descendants: {type: boolean, description: Also end the access keys that were made with the tokens.}
+        descendants: {type: boolean, description: Also end the access keys and tokens that were made with the tokens. Only an operator may.}
     Announced:
       type: object
       description: >-
@@ -1740,10 +1772,11 @@ components:
         account_id: {type: string}
     ScopeDefinition:
       type: object
+      description: What is left out stays as it is. A new scope needs policy or issues.
       additionalProperties: false
-      required: [policy]
       properties:
         policy: {type: object}
+        issues: {type: array, items: {type: string}, description: The scopes whose tokens its own may issue and revoke.}
         description: {type: string}
         default_ttl_days: {type: number}
         max_ttl_days: {type: number}
@@ -1759,6 +1792,7 @@ components:
         default_ttl_seconds: {type: integer}
         max_ttl_seconds: {type: integer}
         refreshes: {type: boolean}
+        issues: {type: array, items: {type: string}}
         built_in: {type: boolean}
     SigningKey:
       type: object

@@ -306,3 +306,19 @@ func TestOnlyLiveSubjectsAreRecordedAndOldRowsArePruned(t *testing.T) {
 	must.Equal(t, "rows that outlast two days", count(t, f, `lockstep_iam.revocations WHERE kind = 'access_key'`), 1)
 	must.Equal(t, "rows", count(t, f, `lockstep_iam.revocations`), 1)
 }
+
+func TestARotationComesBackAfterALoss(t *testing.T) {
+	program.Long(t)
+	t.Parallel()
+	h := restoredDump(t)
+	f := fleettest.Start(t, fleettest.Options{Replicas: 1, DatabaseURL: h.url, TOML: "[auth.cache.fanout]\nlease_seconds = 3"})
+	operator := f.Replicas[0].Operator
+	old := must.Decode[tokens.Issued](t, fleettest.Send(t, operator, http.StatusCreated, "POST /service-accounts", `{"name": "s", "scope": "sensor"}`))
+	lose := h.save()
+	rotated := must.Decode[tokens.Replacement](t, fleettest.Send(t, operator, http.StatusCreated, "POST /service-accounts/s/rotate", ""))
+	loseAndRejoin(t, f, lose)
+	left := must.Decode[tokens.AccountDetail](t, fleettest.Send(t, operator, http.StatusOK, "GET /service-accounts/s", "")).Tokens
+	must.Equal(t, "the token that is left, and its end", fmt.Sprint(len(left), left[0].ID, left[0].ExpiresAt.UTC()), fmt.Sprint(1, old.TokenID, rotated.OlderEndAt))
+	operator.Token = old.Token
+	fleettest.Send(t, operator, http.StatusForbidden, "POST /auth/refresh", "", "replaced by a rotation")
+}

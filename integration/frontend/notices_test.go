@@ -113,6 +113,10 @@ func TestRevokingInAnOutage(t *testing.T) {
 	token := h.token("bad token", operator, http.StatusCreated, "POST /service-accounts", `{"name": "timer", "scope": "sensor"}`)
 	h.token("good sibling", operator, http.StatusCreated, "POST /service-accounts/timer/tokens", "")
 	h.token("bad token's refresh", client.Client{Endpoint: operator.Endpoint, Token: token.Token}, http.StatusOK, "POST /auth/refresh", "")
+	byKey := h.token("bad token, by key revoke", operator, http.StatusCreated, "POST /service-accounts", `{"name": "clock", "scope": "sensor"}`)
+	h.token("bad token's refresh, by key revoke", client.Client{Endpoint: operator.Endpoint, Token: byKey.Token}, http.StatusOK, "POST /auth/refresh", "")
+	fleettest.Send(t, operator, http.StatusOK, "PUT /management/token-scopes/portal", `{"issues": ["sensor"]}`)
+	portal := h.token("good portal", operator, http.StatusCreated, "POST /service-accounts", `{"name": "portal", "scope": "portal"}`)
 	h.subject("bad-subject")
 	h.subject("good-subject")
 	h.Confirm(t)
@@ -125,6 +129,7 @@ func TestRevokingInAnOutage(t *testing.T) {
 	for line, want := range map[string]string{
 		"key revoke --descendants " + key.AccessKeyID:                          "revoke it by its id",
 		"key revoke --json " + session.AccessKeyID:                             `"stored": false`,
+		"key revoke " + byKey.TokenID:                                          notStored,
 		"key revoke AKIAMISSPELT":                                              "check its spelling",
 		"service-account revoke ROBOT --reason leaked":                         notStored,
 		"service-account revoke-token " + token.TokenID:                        notStored,
@@ -138,8 +143,9 @@ func TestRevokingInAnOutage(t *testing.T) {
 		})
 	}
 	calls.Wait()
+	fleettest.Send(t, client.Client{Endpoint: taker.URL(), Token: portal.Token}, http.StatusServiceUnavailable, "DELETE /service-accounts/good", "")
 	h.want(true)
-	sh.Expect(t, "status", "", 1, "not yet stored and confirmed (6)")
+	sh.Expect(t, "status", "", 1, "not yet stored and confirmed (7)")
 	nul, _ := json.Marshal(map[string]string{"reason": "\x00"})
 	fleettest.Send(t, taker.Operator, http.StatusBadRequest, "DELETE /service-accounts/good", string(nul))
 	fleettest.Send(t, client.Client{Endpoint: taker.URL(), Token: strings.TrimPrefix(h.asks["good token"].Headers["Authorization"][0], "Bearer ")},
@@ -158,7 +164,7 @@ func TestRevokingInAnOutage(t *testing.T) {
 	must.Equal(t, "the audit trail", pgtest.Value[string](t, h.Pool, `
 		SELECT string_agg(concat_ws(' ', action, actor, detail->>'reason', left(detail->>'outcome', 16)), ', ' ORDER BY action, detail->>'outcome')
 		FROM lockstep_iam.audit WHERE detail ? 'announced_at'`),
-		"RevokeAccessKey admin it was not found, RevokeAccessKey admin, RevokeAccessKey admin, RevokeOIDCTokens admin, RevokeServiceAccount admin leaked, RevokeToken admin")
+		"RevokeAccessKey admin it was not found, RevokeAccessKey admin, RevokeAccessKey admin, RevokeAccessKey admin, RevokeOIDCTokens admin, RevokeServiceAccount admin leaked, RevokeToken admin")
 	h.Shell().Expect(t, "iam update-access-key --user-name mallory --status Active --access-key-id "+key.AccessKeyID, "", 0, "")
 	h.Expect(t, http.StatusOK, key, action, order)
 }

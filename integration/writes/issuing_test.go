@@ -80,7 +80,10 @@ func TestIssuingWaitsForNoReplicaAndNoAccount(t *testing.T) {
 			`{"user_name": "first", "access_key_id": "AKIAIMPORTED", "secret_access_key": "made-somewhere-else"}`)
 	})
 	rotated := committed("RotateSigningKey", func() error { return a.call(living[0], http.MethodPost, "/management/signing-keys/rotate", "{}") })
-	signed := committed("RefreshToken", func() (err error) { _, err = a.issueToken(bearer(living[1], sensor.Token), "/auth/refresh"); return err })
+	signed := committed("RefreshToken", func() (err error) {
+		_, err = a.issueToken(bearer(living[1], sensor.Token), "/auth/refresh")
+		return err
+	})
 	for _, r := range living { // Each replica has since been through a call from end to end.
 		_, err := a.assumeRole(r, a.admin)
 		must.OK(t, err)

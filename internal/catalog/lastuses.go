@@ -5,16 +5,16 @@ import (
 	"time"
 )
 
-// LastUse is the latest request that was signed with a key, or with any session
-// of a role. At is zero if none is on record.
+// LastUse is the latest request that was made with a credential, or with any
+// of a role or a service account. At is zero if none is on record.
 type LastUse struct {
 	At time.Time
 	// Service and Region are those that it was signed for.
 	Service, Region string
 }
 
-// Used names what has a LastUse: an access key and its user or role, or else a
-// role twice. The owner counts because a deleted key's id can be imported for another.
+// Used names what has a LastUse: a credential and its owner, or else a role or a
+// service account twice. The owner counts because a deleted key's id can be imported for another.
 type Used struct{ ID, OwnerID string }
 
 // Use is a LastUse to record.
@@ -59,6 +59,8 @@ func (q Queries) PruneUses(ctx context.Context) error {
 			WHERE NOT EXISTS (SELECT FROM lockstep_iam.access_keys WHERE id = u.id AND user_id = u.owner_id)
 			  AND NOT EXISTS (SELECT FROM lockstep_iam.sessions WHERE access_key_id = u.id)
 			  AND NOT EXISTS (SELECT FROM lockstep_iam.identities WHERE id = u.id)
+			  AND NOT EXISTS (SELECT FROM lockstep_iam.service_tokens WHERE id = u.id)
+			  AND NOT EXISTS (SELECT FROM lockstep_iam.service_accounts WHERE id = u.id)
 			FOR UPDATE SKIP LOCKED)`)
 	return err
 }

@@ -13,10 +13,11 @@ import (
 type Notice struct {
 	ID string `json:"id"`
 
+	// Key is the id of a credential of any kind.
 	Key string `json:"key,omitempty"`
 	// ServiceAccount is an id or, if no token of it was in memory, a name.
 	ServiceAccount string `json:"service_account,omitempty"`
-	// Token is a jti, and TokenAccount the id of its service account if that was known.
+	// Token is a jti. TokenAccount is the id of its service account, or of Key's, if that was known.
 	Token        string  `json:"token,omitempty"`
 	TokenAccount string  `json:"token_account,omitempty"`
 	OIDC         OIDCKey `json:"oidc,omitzero"`
@@ -73,7 +74,7 @@ func (q Queries) carryOut(ctx context.Context, n Notice, entry *AuditEntry) (err
 		key, err := q.Key(ctx, n.Key)
 		if err == nil {
 			entry.AccountID, entry.Detail["owner"] = key.AccountID(), key.Owner
-			_, err = q.RevokeKey(ctx, n.Key, n.Descendants)
+			_, err = q.RevokeKey(ctx, key, n.Descendants, by)
 		}
 		return err
 	case n.OIDC.Issuer != "":
@@ -110,7 +111,7 @@ func (q Queries) revokeTokens(ctx context.Context, n Notice, by Revocation, entr
 		revoke, id = q.RevokeServiceToken, n.Token
 	}
 	if _, err = revoke(ctx, id, by); err == nil && n.Descendants {
-		_, err = q.RevokeKey(ctx, id, true)
+		_, err = q.RevokeDescendants(ctx, id, by)
 	}
 	return err
 }

@@ -8,6 +8,9 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 )
 
+// serviceAccountARN is that of the service account a.
+const serviceAccountARN = `'arn:aws:iam::' || a.account_id || ':service-account/' || a.name`
+
 // ServiceAccountTag covers a service account and all its tokens.
 func ServiceAccountTag(id string) string { return "service-account:" + id }
 
@@ -35,12 +38,15 @@ type ServiceAccount struct {
 	CreatedBy   string          `json:"created_by"`
 	// ExpiresAt is when its last token that is not revoked expires; nil if it has none.
 	ExpiresAt *time.Time `json:"expires_at"`
+	// LastUsedAt is that of any token that it has had.
+	LastUsedAt *time.Time `json:"last_used_at,omitempty"`
 	Revocation
 }
 
 const serviceAccountColumns = `a.id, a.account_id, a.name, a.scope, a.added_scope IS NOT NULL, a.description, a.metadata, a.ttl_seconds,
 	coalesce(a.user_id, ''), coalesce(a.execution_id, ''), coalesce(a.executor_id, ''), a.created_at, a.created_by,
 	(SELECT max(expires_at) FROM lockstep_iam.service_tokens WHERE service_account_id = a.id AND revoked_at IS NULL),
+	(SELECT used_at FROM lockstep_iam.last_uses WHERE id = a.id AND owner_id = a.id),
 	a.revoked_at, a.revoked_by, a.revoke_reason`
 
 // CreateServiceAccount stores a under a new id, which it returns.

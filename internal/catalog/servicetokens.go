@@ -19,11 +19,15 @@ type ServiceToken struct {
 	LastFour         string    `json:"last_four"`
 	IssuedAt         time.Time `json:"issued_at"`
 	ExpiresAt        time.Time `json:"expires_at"`
+	// RotatedAt is when a rotation replaced it, and brought ExpiresAt forward.
+	RotatedAt  *time.Time `json:"rotated_at,omitempty"`
+	LastUsedAt *time.Time `json:"last_used_at,omitempty"`
 	Revocation
 }
 
 const selectServiceTokens = `SELECT id, service_account_id, coalesce(parent_id, ''), signing_key_id, last_four, issued_at, expires_at,
-	revoked_at, revoked_by, revoke_reason FROM lockstep_iam.service_tokens `
+	rotated_at, (SELECT used_at FROM lockstep_iam.last_uses WHERE id = t.id AND owner_id = t.service_account_id),
+	revoked_at, revoked_by, revoke_reason FROM lockstep_iam.service_tokens t `
 
 // AddServiceToken records a token, without which it does not work.
 func (q Queries) AddServiceToken(ctx context.Context, t ServiceToken) error {
@@ -52,6 +56,8 @@ type TokenStanding struct {
 	// AddedScope means that the scope is an operator's and still exists, with ScopePolicy.
 	AddedScope  bool
 	ScopePolicy string
+	// Issues is the scope's TokenScope.Issues, with spaces between.
+	Issues string
 	// UserID is set for the scope user. UserName is empty once that user has gone.
 	UserID, UserAccountID, UserName, UserPath string
 	// ParentID is the token that it was refreshed from or issued by, and ExecutorID the service account that made its own.
@@ -63,7 +69,7 @@ func (q Queries) TokenStandings(ctx context.Context, ids []string) ([]TokenStand
 	return list[TokenStanding](ctx, q, `
 		SELECT t.id, t.signing_key_id, t.expires_at,
 		       t.revoked_at IS NULL AND a.revoked_at IS NULL AND t.signing_key_id IN (SELECT id FROM lockstep_iam.signing_keys),
-		       a.id, a.account_id, a.name, a.metadata::text, a.scope, s.name IS NOT NULL, coalesce(s.policy, ''),
+		       a.id, a.account_id, a.name, a.metadata::text, a.scope, s.name IS NOT NULL, coalesce(s.policy, ''), coalesce(array_to_string(s.issues, ' '), ''),
 		       coalesce(a.user_id, ''), coalesce(i.account_id, ''), coalesce(i.name, ''), coalesce(i.path, ''),
 		       coalesce(t.parent_id, ''), coalesce(a.executor_id, '')
 		FROM lockstep_iam.service_tokens t JOIN lockstep_iam.service_accounts a ON a.id = t.service_account_id
@@ -97,6 +103,31 @@ func (q Queries) RevokeServiceToken(ctx context.Context, jti string, r Revocatio
 	return tag.RowsAffected(), err
 }
 
+// RotateOutTokens has a service account's working tokens expire by a time, and counts
+// them. Lock the account first.
+func (q Queries) RotateOutTokens(ctx context.Context, serviceAccountID string, by time.Time) (int64, error) {
+	tag, err := q.db.Exec(ctx, `
+		UPDATE lockstep_iam.service_tokens SET rotated_at = coalesce(rotated_at, now()), expires_at = least(expires_at, $2)
+		WHERE service_account_id = $1 AND `+tokenMayWork, serviceAccountID, by)
+	return tag.RowsAffected(), err
+}
+
+// RevokeTokensOf is RotateOutTokens without an overlap, which no replica's clock can then lengthen.
+func (q Queries) RevokeTokensOf(ctx context.Context, serviceAccountID string, r Revocation) (int64, error) {
+	tag, err := q.db.Exec(ctx, `
+		UPDATE lockstep_iam.service_tokens `+setRevoked+`, rotated_at = coalesce(rotated_at, now())
+		WHERE service_account_id = $3 AND `+tokenMayWork, r.RevokedBy, r.Reason, serviceAccountID)
+	return tag.RowsAffected(), err
+}
+
+// tokenMayWork leaves a margin for replicas whose clocks are behind the database's.
+const tokenMayWork = `revoked_at IS NULL AND expires_at > now() - interval '1 minute'`
+
+// RequireUnrotated fails the transaction with rotated if a rotation has replaced a token. Hold the token first.
+func (q Queries) RequireUnrotated(ctx context.Context, jti string, rotated error) error {
+	return q.require(ctx, rotated, `(SELECT rotated_at IS NULL FROM lockstep_iam.service_tokens WHERE id = $1)`, jti)
+}
+
 // pruneBatch keeps a clean-up's statements below the size at which the triggers
 // flush every cache.
 const pruneBatch = 500
@@ -106,10 +137,9 @@ const pruneBatch = 500
 // it still reaches that token. Executions and signing keys that are left
 // without a token go too.
 func (c *Catalog) PruneServiceTokens(ctx context.Context) (int64, error) {
-	// The margin is for replicas whose clocks are behind the database's.
 	removed, err := c.deleteInBatches(ctx, "lockstep_iam.service_tokens", `
 		WITH RECURSIVE needed(id) AS (
-			SELECT id FROM lockstep_iam.service_tokens WHERE expires_at > now() - interval '1 minute' AND revoked_at IS NULL
+			SELECT id FROM lockstep_iam.service_tokens WHERE `+tokenMayWork+`
 			UNION SELECT t.parent_id FROM lockstep_iam.service_tokens t JOIN needed USING (id) WHERE t.parent_id IS NOT NULL)
 		SELECT id FROM lockstep_iam.service_tokens WHERE expires_at <= now() - interval '1 minute'
 		EXCEPT SELECT id FROM needed`)

@@ -19,10 +19,12 @@ type TokenScope struct {
 	DefaultTTLSeconds int64           `json:"default_ttl_seconds"`
 	MaxTTLSeconds     int64           `json:"max_ttl_seconds"`
 	Refreshes         bool            `json:"refreshes"`
-	BuiltIn           bool            `json:"built_in" db:"-"`
+	// Issues names the scopes whose tokens this one's may issue and revoke.
+	Issues  []string `json:"issues,omitempty"`
+	BuiltIn bool     `json:"built_in" db:"-"`
 }
 
-const selectTokenScopes = `SELECT name, description, policy::json, default_ttl_seconds, max_ttl_seconds, refreshes FROM lockstep_iam.token_scopes `
+const selectTokenScopes = `SELECT name, description, policy::json, default_ttl_seconds, max_ttl_seconds, refreshes, issues FROM lockstep_iam.token_scopes `
 
 func noTokenScope(name string) error {
 	return apierr.NotFound("The scope %.64q cannot be found.", name)
@@ -38,13 +40,16 @@ func (q Queries) TokenScopes(ctx context.Context) ([]TokenScope, error) {
 	return list[TokenScope](ctx, q, selectTokenScopes+`ORDER BY name`)
 }
 
+// LockTokenScopes makes the transaction the only one that changes scopes, since they name each other.
+func (q Queries) LockTokenScopes(ctx context.Context) error { return q.CloseGate(ctx, "token scopes") }
+
 // PutTokenScope adds or replaces a scope.
 func (q Queries) PutTokenScope(ctx context.Context, s TokenScope) error {
 	_, err := q.db.Exec(ctx, `
-		INSERT INTO lockstep_iam.token_scopes (name, description, policy, default_ttl_seconds, max_ttl_seconds, refreshes)
-		VALUES ($1, $2, $3, $4, $5, $6) ON CONFLICT (name) DO UPDATE
-		SET description = $2, policy = $3, default_ttl_seconds = $4, max_ttl_seconds = $5, refreshes = $6`,
-		s.Name, s.Description, string(s.Policy), s.DefaultTTLSeconds, s.MaxTTLSeconds, s.Refreshes)
+		INSERT INTO lockstep_iam.token_scopes (name, description, policy, default_ttl_seconds, max_ttl_seconds, refreshes, issues)
+		VALUES ($1, $2, $3, $4, $5, $6, coalesce($7, '{}'::text[])) ON CONFLICT (name) DO UPDATE
+		SET description = $2, policy = $3, default_ttl_seconds = $4, max_ttl_seconds = $5, refreshes = $6, issues = excluded.issues`,
+		s.Name, s.Description, string(s.Policy), s.DefaultTTLSeconds, s.MaxTTLSeconds, s.Refreshes, s.Issues)
 	return err
 }
 

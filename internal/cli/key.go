@@ -10,17 +10,18 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/lockstep-cache/lockstep/internal/base/jwt"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/operation/admin"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
-const descendantsUsage = "also end the access keys that were made with it, and all that descends from those"
+const descendantsUsage = "also end the access keys and tokens that were made with it, and all that descends from those"
 
 func (a *app) keyCommand() *cobra.Command {
 	var in admin.KeyRevocation
-	revoke := command("revoke ACCESS_KEY_ID", "Turn off an access key or a temporary credential, and the sessions that it obtained", 1, func(ctx context.Context, args []string) error {
-		r, err := call[admin.KeyRevoked](ctx, a, http.MethodPost, route("/management/access-keys/%s/revoke", args[0]), in)
+	revoke := command("revoke ID", "Turn off an access key, a temporary credential or a service token, and the sessions that it obtained", 1, func(ctx context.Context, args []string) error {
+		r, err := call[admin.KeyRevoked](ctx, a, http.MethodPost, route("/management/access-keys/%s/revoke", keyID(args[0])), in)
 		if err != nil {
 			return err
 		}
@@ -31,9 +32,9 @@ func (a *app) keyCommand() *cobra.Command {
 		})
 	})
 	revoke.Flags().BoolVar(&in.Descendants, "descendants", false, descendantsUsage)
-	return family("key", "Trace and revoke an access key, from its id alone",
-		command("show ACCESS_KEY_ID", "Show a key's owner and state, and what it and its descendants did", 1, func(ctx context.Context, args []string) error {
-			r, err := get[admin.KeyReport](ctx, a, route("/management/access-keys/%s", args[0]))
+	return family("key", "Trace and revoke an access key or a service token, from its id alone",
+		command("show ID", "Show a credential's owner, state and last use, and what it and its descendants did", 1, func(ctx context.Context, args []string) error {
+			r, err := get[admin.KeyReport](ctx, a, route("/management/access-keys/%s", keyID(args[0])))
 			if err != nil {
 				return err
 			}
@@ -41,6 +42,16 @@ func (a *app) keyCommand() *cobra.Command {
 		}),
 		revoke,
 	)
+}
+
+// keyID takes a service token for its jti, so that the token itself goes into no URL.
+func keyID(arg string) string {
+	if token, err := jwt.Parse(arg, jwt.MaxBytes); err == nil {
+		claims, _ := token.Claims() // Without them there is no jti.
+		jti, _ := claims.Text("jti")
+		return cmp.Or(jti, "-")
+	}
+	return arg
 }
 
 func (t table) keyReport(r admin.KeyReport) {

@@ -1,12 +1,14 @@
 package cli
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"net/http"
 	"strings"
+	"time"
 
 	"github.com/spf13/cobra"
 
@@ -25,6 +27,7 @@ func (a *app) serviceAccountCommands() []*cobra.Command {
 			command("issue NAME_OR_ID", "Give a service account one more token", 1, func(ctx context.Context, args []string) error {
 				return a.showToken(call[tokens.Issued](ctx, a, http.MethodPost, route("/service-accounts/%s/tokens", args[0]), ops.None{}))
 			}),
+			a.rotateTokenCommand(),
 			command("refresh", "Get a new token with the one in $LOCKSTEP_TOKEN", 0, func(ctx context.Context, _ []string) error {
 				return a.showToken(call[tokens.Issued](ctx, a, http.MethodPost, "/auth/refresh", ops.None{}))
 			}),
@@ -32,7 +35,7 @@ func (a *app) serviceAccountCommands() []*cobra.Command {
 			a.revokeCommand("revoke-token JTI", "Revoke one token and those refreshed from it", "/tokens/%s"),
 			a.revokeCommand("end-execution EXECUTION_ID", "Revoke an execution's tokens", executionPath),
 			a.rotateSigningKeyCommand(),
-			family("scope", "List, add and delete scopes",
+			family("scope", "List, add, change and delete scopes",
 				command("list", "List the scopes; with --json, their policies too", 0, a.listTokenScopes),
 				a.putTokenScopeCommand(),
 				command("delete NAME", "Delete a scope that is no longer in use", 1, func(ctx context.Context, args []string) error {
@@ -75,22 +78,40 @@ func (a *app) createServiceAccountCommand() *cobra.Command {
 }
 
 func (a *app) showToken(issued tokens.Issued, err error) error {
-	if err != nil {
-		return err
-	}
 	if issued.Warning != "" {
 		a.note("Warning: %s.", issued.Warning)
 	}
-	a.note("Keep the token safe. It is not shown again.")
-	return show(a, issued, func(t table) {
-		t.row("identity_id", issued.IdentityID)
-		t.row("name", issued.Name)
-		t.row("scope", issued.Scope)
-		t.row("jti", issued.TokenID)
-		t.row("expires_at", timestamp(issued.ExpiresAt))
-		t.row("token", issued.Token)
-	})
+	return showSecret(a, issued, err, tokenRows)
 }
+
+func tokenRows(issued tokens.Issued, t table) {
+	t.row("identity_id", issued.IdentityID)
+	t.row("name", issued.Name)
+	t.row("scope", issued.Scope)
+	t.row("jti", issued.TokenID)
+	t.row("expires_at", timestamp(issued.ExpiresAt))
+	t.row("token", issued.Token)
+}
+
+func (a *app) rotateTokenCommand() *cobra.Command {
+	var overlap time.Duration
+	cmd := command("rotate NAME_OR_ID", "Give a service account a new token, and end its others after an overlap", 1, func(ctx context.Context, args []string) error {
+		if overlap%time.Second != 0 {
+			return errors.New("--overlap must be a whole number of seconds")
+		}
+		in := tokens.TokenRotation{OverlapSeconds: new(int64(overlap / time.Second))}
+		out, err := call[tokens.Replacement](ctx, a, http.MethodPost, route("/service-accounts/%s/rotate", args[0]), in)
+		return showSecret(a, out, err, func(out tokens.Replacement, t table) {
+			tokenRows(out.Issued, t)
+			t.row("older_tokens", fmt.Sprint(out.OlderTokens))
+			t.row("older_end_at", timestamp(out.OlderEndAt))
+		})
+	})
+	cmd.Flags().DurationVar(&overlap, "overlap", tokens.DefaultOverlap, "how long the older tokens go on working; 0 revokes them now")
+	return cmd
+}
+
+func timestampOf(t *time.Time) string { return timestamp(*cmp.Or(t, new(time.Time))) }
 
 func revocation(r catalog.Revocation) string {
 	if r.RevokedAt == nil {
@@ -111,13 +132,9 @@ func (a *app) listServiceAccountsCommand() *cobra.Command {
 			return err
 		}
 		return show(a, accounts, func(t table) {
-			t.row("ID", "NAME", "SCOPE", "ACCOUNT", "EXPIRES", "REVOKED")
+			t.row("ID", "NAME", "SCOPE", "ACCOUNT", "EXPIRES", "LAST USED", "REVOKED")
 			for _, s := range accounts.Data {
-				expires := "-"
-				if s.ExpiresAt != nil {
-					expires = timestamp(*s.ExpiresAt)
-				}
-				t.row(s.ID, s.Name, s.Scope, s.AccountID, expires, revocation(s.Revocation))
+				t.row(s.ID, s.Name, s.Scope, s.AccountID, timestampOf(s.ExpiresAt), timestampOf(s.LastUsedAt), revocation(s.Revocation))
 			}
 		})
 	})
@@ -138,11 +155,13 @@ func (a *app) showServiceAccount(ctx context.Context, args []string) error {
 		t.row("description", s.Description)
 		t.row("metadata", string(s.Metadata))
 		t.row("created", timestamp(s.CreatedAt)+" by "+s.CreatedBy)
+		t.row("last_used", timestampOf(s.LastUsedAt))
 		t.row("revoked", revocation(s.Revocation))
 		t.row()
-		t.row("JTI", "ENDS WITH", "PARENT", "EXPIRES", "REVOKED")
+		t.row("JTI", "ENDS WITH", "PARENT", "EXPIRES", "LAST USED", "ROTATED", "REVOKED")
 		for _, token := range s.Tokens {
-			t.row(token.ID, token.LastFour, token.ParentID, timestamp(token.ExpiresAt), revocation(token.Revocation))
+			t.row(token.ID, token.LastFour, token.ParentID, timestamp(token.ExpiresAt), timestampOf(token.LastUsedAt), timestampOf(token.RotatedAt),
+				revocation(token.Revocation))
 		}
 	})
 }
@@ -165,7 +184,7 @@ func (a *app) revokeCommand(use, short, path string) *cobra.Command {
 			}
 			t.row(fmt.Sprintf("In force on every replica. Tokens revoked: %d.", out.Tokens))
 			if out.KeysLeft.Total > 0 {
-				t.keys("Access keys that still work, and that --descendants would end", out.KeysLeft)
+				t.keys("Access keys and tokens that still work, and that --descendants would end", out.KeysLeft)
 			}
 		})
 	})
@@ -198,9 +217,9 @@ func (a *app) listTokenScopes(ctx context.Context, _ []string) error {
 		return err
 	}
 	return show(a, scopes, func(t table) {
-		t.row("SCOPE", "LIFETIME", "AT MOST", "REFRESHES", "MAY")
+		t.row("SCOPE", "LIFETIME", "AT MOST", "REFRESHES", "ISSUES", "MAY")
 		for _, s := range scopes.Data {
-			t.row(s.Name, lifetime(s.DefaultTTLSeconds), lifetime(s.MaxTTLSeconds), fmt.Sprint(s.Refreshes), s.Description)
+			t.row(s.Name, lifetime(s.DefaultTTLSeconds), lifetime(s.MaxTTLSeconds), fmt.Sprint(s.Refreshes), cmp.Or(strings.Join(s.Issues, ","), "-"), s.Description)
 		}
 	})
 }
@@ -214,23 +233,41 @@ func lifetime(seconds int64) string {
 }
 
 func (a *app) putTokenScopeCommand() *cobra.Command {
-	var in tokens.ScopeDefinition
-	cmd := command("put NAME POLICY_FILE", "Add or replace a scope", 2, func(ctx context.Context, args []string) (err error) {
-		if in.Policy, err = textfile.Read(args[1]); err != nil {
-			return err
+	cmd := &cobra.Command{
+		Use: "put NAME [POLICY_FILE]", Short: "Add a scope, or change what you give of one", Args: cobra.RangeArgs(1, 2),
+		Example: "  lockstep service-account scope put portal --issues customer",
+	}
+	flags := cmd.Flags()
+	description := flags.String("description", "", "what it allows, in words")
+	usual := flags.Float64("default-ttl-days", 0, "the usual lifetime of its tokens (at first the longest)")
+	longest := flags.Float64("max-ttl-days", 0, "the longest lifetime, up to 365 (at first 90)")
+	refreshes := flags.Bool("refreshes", false, "let its tokens be refreshed; --refreshes=false stops that")
+	issues := flags.StringSlice("issues", nil, `the scopes whose tokens its own may issue and revoke, or "" for none`)
+	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
+		in := tokens.ScopeChange{
+			Description: ifGiven(cmd, "description", description), Refreshes: ifGiven(cmd, "refreshes", refreshes), Issues: ifGiven(cmd, "issues", issues),
+			DefaultTTLDays: ifGiven(cmd, "default-ttl-days", usual), MaxTTLDays: ifGiven(cmd, "max-ttl-days", longest),
 		}
-		if !json.Valid(in.Policy) {
-			return fmt.Errorf("%s is not JSON; `lockstep policy check` says where", args[1])
+		if len(args) > 1 {
+			if in.Policy, err = textfile.Read(args[1]); err != nil {
+				return err
+			}
+			if !json.Valid(in.Policy) {
+				return fmt.Errorf("%s is not JSON; `lockstep policy check` says where", args[1])
+			}
 		}
-		if _, err := call[catalog.TokenScope](ctx, a, http.MethodPut, route(tokenScopePath, args[0]), in); err != nil {
+		if _, err := call[catalog.TokenScope](cmd.Context(), a, http.MethodPut, route(tokenScopePath, args[0]), in); err != nil {
 			return err
 		}
 		return a.done("The scope %s is in force on every replica.", args[0])
-	})
-	flags := cmd.Flags()
-	flags.StringVar(&in.Description, "description", "", "what it allows, in words")
-	flags.Float64Var(&in.DefaultTTLDays, "default-ttl-days", 0, "the usual lifetime of its tokens (default the longest)")
-	flags.Float64Var(&in.MaxTTLDays, "max-ttl-days", 0, "the longest lifetime, up to 365 (default 90)")
-	flags.BoolVar(&in.Refreshes, "refreshes", false, "let its tokens be refreshed")
+	}
 	return cmd
+}
+
+// ifGiven returns a flag's value, or nil if the command line leaves the flag out.
+func ifGiven[T any](cmd *cobra.Command, flag string, value *T) *T {
+	if !cmd.Flags().Changed(flag) {
+		return nil
+	}
+	return value
 }

@@ -73,6 +73,7 @@ func (s *Server) routes(e *edge.Edge, op operations, pages http.Handler) []api.R
 		api.JSON(e, "GET /service-accounts/{identity_id}", ok, op.tokens.Get),
 		api.JSON(e, "DELETE /service-accounts/{identity_id}", ok, op.tokens.Revoke),
 		api.JSON(e, "POST /service-accounts/{identity_id}/tokens", created, op.tokens.Issue),
+		api.JSON(e, "POST /service-accounts/{identity_id}/rotate", created, op.tokens.Rotate),
 		api.JSON(e, "DELETE /tokens/{jti}", ok, op.tokens.RevokeToken),
 		api.JSON(e, "POST /management/oidc/revocations", ok, op.tokens.RevokeOIDC),
 		api.JSON(e, "GET /management/oidc/revocations", ok, op.tokens.OIDCRevocations),

@@ -58,6 +58,8 @@ BEGIN
         IF (OLD.revoked_at IS NULL) <> (NEW.revoked_at IS NULL AND coalesce(NEW.expires_at > clock_timestamp(), false)) THEN
             PERFORM lockstep_iam.record_revocation('service_token', CASE WHEN OLD.revoked_at IS NULL THEN change ELSE 'reactivated' END, OLD.id,
                 jsonb_build_object('by', NEW.revoked_by, 'reason', NEW.revoke_reason), OLD.expires_at);
+        ELSIF NEW.revoked_at IS NULL AND NEW.rotated_at IS NOT NULL THEN
+            PERFORM lockstep_iam.record_revocation('service_token', change, OLD.id, jsonb_build_object('until', NEW.expires_at), OLD.expires_at);
         END IF;
     WHEN 'service_accounts' THEN
         IF OLD.added_scope IS NOT NULL AND NEW.added_scope IS NULL THEN -- Without its scope it never works again.
@@ -148,8 +150,13 @@ BEGIN
     WHEN 'console_session' THEN
         DELETE FROM lockstep_iam.console_sessions WHERE token_sha256 = decode(r.subject, 'hex');
     WHEN 'service_token' THEN
-        UPDATE lockstep_iam.service_tokens SET revoked_at = r.recorded_at, revoked_by = who, revoke_reason = why
-        WHERE id = r.subject AND revoked_at IS NULL;
+        IF r.detail ? 'until' THEN -- a rotation, which keeps its overlap
+            UPDATE lockstep_iam.service_tokens SET rotated_at = r.recorded_at, expires_at = least(expires_at, (r.detail->>'until')::timestamptz)
+            WHERE id = r.subject AND revoked_at IS NULL;
+        ELSE
+            UPDATE lockstep_iam.service_tokens SET revoked_at = r.recorded_at, revoked_by = who, revoke_reason = why
+            WHERE id = r.subject AND revoked_at IS NULL;
+        END IF;
     WHEN 'service_account' THEN
         UPDATE lockstep_iam.service_accounts SET revoked_at = r.recorded_at, revoked_by = who, revoke_reason = why
         WHERE id = r.subject AND revoked_at IS NULL;

@@ -81,7 +81,9 @@ func (a *Authority) identify(ctx context.Context, c *Caller) (err error) {
 	}
 	switch {
 	case strings.EqualFold(scheme, "Bearer"):
-		c.Principal, err = a.Tokens.VerifyToken(ctx, strings.TrimSpace(rest), &c.proof)
+		if c.Principal, err = a.Tokens.VerifyToken(ctx, strings.TrimSpace(rest), &c.proof); err == nil && !c.request.Again() {
+			a.NoteTokenUse(c.Principal)
+		}
 	case strings.EqualFold(scheme, "Basic") && !c.request.AllowPassword:
 		err = errPassword
 	case strings.EqualFold(scheme, "Basic"):
@@ -185,7 +187,7 @@ func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 	c.SigningName = sig.Service
 	c.proof.Add(receipt)
 	if !c.request.Again() {
-		a.uses.note(cred, now, sig.Service, sig.Region)
+		a.uses.note(&cred.use, now, sig.Service, sig.Region)
 	}
 	return nil
 }

@@ -22,7 +22,7 @@ type credential struct {
 	principal Principal
 	secret    *sigv4.Secret
 	digest    uint64 // of its row
-	use       use
+	use       Use
 }
 
 // session is what makes a credential temporary.
@@ -85,7 +85,7 @@ func newCredential(row catalog.Credential) (*credential, error) {
 		return nil, cache.ErrNotFound
 	}
 	c := &credential{secret: sigv4.NewSecret(row.Secret), digest: caches.Digest(row)}
-	c.use.accessKeyID = row.AccessKeyID
+	c.use.init(row.AccessKeyID, row.Owner.ID, row.Owner.Kind == catalog.Role)
 	if !row.Temporary {
 		c.principal = *IdentityPrincipal(row.Owner)
 		return c, nil

@@ -1,6 +1,7 @@
 package auth
 
 import (
+	"cmp"
 	"context"
 	"slices"
 	"strings"
@@ -57,14 +58,14 @@ func (l *Denylist) Now() Denials {
 // show which tokens descend from another, so a token's revocation covers all that may.
 func (all Denials) RefuseToken(p *Principal) bool {
 	for _, d := range all {
-		t := p.Token
+		t, jti := p.Token, cmp.Or(d.Token, d.Key)
 		ofAccount := func(id string) bool { return id != "" && (id == p.ID || id == t.ExecutorID) }
 		var refused bool
 		switch {
 		case p.Kind == KindOIDC:
 			refused = slices.Contains(t.Digests, d.digest) && !t.IssuedAt.After(d.IssuedUntil)
-		case d.Token != "":
-			refused = d.Token == p.TokenID || d.Token == t.ParentID || t.ParentID != "" && ofAccount(d.TokenAccount)
+		case jti != "":
+			refused = jti == p.TokenID || jti == t.ParentID || ofAccount(d.Key) || t.ParentID != "" && ofAccount(d.TokenAccount)
 		default:
 			refused = ofAccount(d.ServiceAccount) || strings.EqualFold(d.ServiceAccount, p.Name)
 		}

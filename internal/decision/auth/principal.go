@@ -74,6 +74,8 @@ type Token struct {
 	// IssuedAt and Digests say which revocations would refuse an OIDC token.
 	IssuedAt time.Time
 	Digests  []catalog.OIDCDigest
+	// Use is nil unless Lockstep issued the token.
+	Use *Use
 	// ParentID and ExecutorID are as in a service token's [catalog.TokenStanding].
 	ParentID, ExecutorID string
 	// Claims returns an OIDC token's claims, which are shared. It is nil for a service token.

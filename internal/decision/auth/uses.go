@@ -3,6 +3,7 @@ package auth
 import (
 	"context"
 	"errors"
+	"math/rand/v2"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -21,16 +22,31 @@ const (
 	flushTimeout, lastFlushWait = 2 * time.Minute, 5 * time.Second
 	// maxScopePart is the most bytes that are kept of a service's or a region's name.
 	maxScopePart = 64
+	useQueues    = 64
 )
 
-// use is a credential's latest use. It lives in the cached credential, so that a
+// Use is a credential's latest use. It lives in the cached credential, so that a
 // request looks nothing up, and is written at most once a second.
-type use struct {
-	accessKeyID string
-	second      atomic.Int64
-	scope       atomic.Pointer[useScope]
-	queued      atomic.Bool
-	next        *credential // in its queue
+type Use struct {
+	of     catalog.Used
+	second atomic.Int64
+	scope  atomic.Pointer[useScope]
+	next   *Use // in its queue
+	queued atomic.Bool
+	// ofOwner says that it is its owner's latest use too, as for a role or a service account.
+	ofOwner bool
+	queue   uint8
+}
+
+// TokenUse returns the Use of a service token.
+func TokenUse(jti, serviceAccountID string) *Use {
+	u := new(Use)
+	u.init(jti, serviceAccountID, true)
+	return u
+}
+
+func (u *Use) init(id, ownerID string, ofOwner bool) {
+	u.of, u.ofOwner, u.queue = catalog.Used{ID: id, OwnerID: ownerID}, ofOwner, uint8(rand.N(useQueues))
 }
 
 type useScope struct{ service, region string }
@@ -38,37 +54,44 @@ type useScope struct{ service, region string }
 // uses takes last uses from requests to the catalog. A credential joins a queue
 // once between two flushes, which keeps it alive if its cache lets it go.
 type uses struct {
-	queues [64]struct {
-		head atomic.Pointer[credential]
+	queues [useQueues]struct {
+		head atomic.Pointer[Use]
 		_    [56]byte // A cache line each.
 	}
 
 	flushing sync.Mutex
 	// unwritten has what was taken from the queues and is not yet stored: through
-	// an outage, one entry for each key and role.
+	// an outage, one entry for each credential and owner.
 	unwritten map[catalog.Used]catalog.LastUse
 	batch     int
 }
 
-// note records that c signed a request. The first request of a second stands for the rest.
-func (u *uses) note(c *credential, now time.Time, service, region string) {
-	second, last := now.Unix(), c.use.second.Load()
-	if second <= last || !c.use.second.CompareAndSwap(last, second) {
+// note records a request. The first request of a second stands for the rest.
+func (u *uses) note(use *Use, now time.Time, service, region string) {
+	second, last := now.Unix(), use.second.Load()
+	if second <= last || !use.second.CompareAndSwap(last, second) {
 		return
 	}
 	service, region = service[:min(len(service), maxScopePart)], region[:min(len(region), maxScopePart)]
 	// A new scope has just cost a new signing key, beside which this is little.
-	if s := c.use.scope.Load(); s == nil || s.service != service || s.region != region {
-		c.use.scope.Store(&useScope{strings.Clone(service), strings.Clone(region)})
+	if s := use.scope.Load(); s == nil || s.service != service || s.region != region {
+		use.scope.Store(&useScope{strings.Clone(service), strings.Clone(region)})
 	}
-	if c.use.queued.Load() || c.use.queued.Swap(true) {
+	if use.queued.Load() || use.queued.Swap(true) {
 		return
 	}
-	head := &u.queues[c.digest%uint64(len(u.queues))].head
+	head := &u.queues[use.queue].head
 	for {
-		if c.use.next = head.Load(); head.CompareAndSwap(c.use.next, c) {
+		if use.next = head.Load(); head.CompareAndSwap(use.next, use) {
 			return
 		}
+	}
+}
+
+// NoteTokenUse records that p's token has been presented, if it is a service token.
+func (a *Authority) NoteTokenUse(p *Principal) {
+	if p.Token != nil && p.Token.Use != nil {
+		a.uses.note(p.Token.Use, time.Now(), "", "")
 	}
 }
 
@@ -76,14 +99,14 @@ func (u *uses) note(c *credential, now time.Time, service, region string) {
 func (u *uses) collect() {
 	for i := range u.queues {
 		for next := u.queues[i].head.Swap(nil); next != nil; {
-			c := next
-			next, c.use.next = c.use.next, nil
-			c.use.queued.Store(false) // before the reading, so that a later use queues it again
-			scope, owner := c.use.scope.Load(), c.principal.Identity
-			last := catalog.LastUse{At: time.Unix(c.use.second.Load(), 0), Service: storable(scope.service), Region: storable(scope.region)}
-			u.keep(catalog.Used{ID: c.use.accessKeyID, OwnerID: owner.ID}, last)
-			if owner.Kind == catalog.Role {
-				u.keep(catalog.Used{ID: owner.ID, OwnerID: owner.ID}, last)
+			use := next
+			next, use.next = use.next, nil
+			use.queued.Store(false) // before the reading, so that a later use queues it again
+			scope := use.scope.Load()
+			last := catalog.LastUse{At: time.Unix(use.second.Load(), 0), Service: storable(scope.service), Region: storable(scope.region)}
+			u.keep(use.of, last)
+			if use.ofOwner {
+				u.keep(catalog.Used{ID: use.of.OwnerID, OwnerID: use.of.OwnerID}, last)
 			}
 		}
 	}
@@ -149,7 +172,7 @@ func (a *Authority) startUses() {
 	running.Go(func() {
 		for wait.For(ctx, useInterval) {
 			if err := a.FlushUses(ctx); err != nil && ctx.Err() == nil && !errors.Is(err, catalog.ErrCutOff) { // The node reports an outage.
-				a.Caches.Logger.Warn("the last uses of keys and roles are not written yet, and are kept in memory", "error", err)
+				a.Caches.Logger.Warn("the last uses of credentials are not written yet, and are kept in memory", "error", err)
 			}
 		}
 	})
@@ -159,7 +182,7 @@ func (a *Authority) startUses() {
 		ctx, cancel := context.WithTimeout(context.Background(), lastFlushWait)
 		defer cancel()
 		if err := a.FlushUses(ctx); err != nil {
-			a.Caches.Logger.Warn("the latest uses of keys and roles could not be written before stopping", "error", err)
+			a.Caches.Logger.Warn("the latest uses of credentials could not be written before stopping", "error", err)
 		}
 	})
 }

@@ -20,10 +20,10 @@ import (
 
 func TestMain(m *testing.M) { pgtest.Main(m) }
 
-func credentials(n int) []credential {
-	all := make([]credential, n)
+func credentials(n int) []Use {
+	all := make([]Use, n)
 	for i := range all {
-		all[i].digest, all[i].use.accessKeyID, all[i].principal.Identity.ID = uint64(i), fmt.Sprint("AKIA", i), fmt.Sprint("AIDA", i)
+		all[i].init(fmt.Sprint("AKIA", i), fmt.Sprint("AIDA", i), false)
 	}
 	return all
 }
@@ -75,7 +75,7 @@ func TestNotingAUseAllocatesNothing(t *testing.T) {
 	u, c, now := newUses(), &credentials(1)[0], time.Now()
 	must.Equal(t, "allocations", testing.AllocsPerRun(100, func() {
 		now = now.Add(time.Second)
-		c.use.queued.Store(false)
+		c.queued.Store(false)
 		u.note(c, now, "orders", "us-east-1")
 	}), 0)
 }
@@ -112,6 +112,6 @@ func TestNoUseIsLostToAFlushOrAFailure(t *testing.T) {
 	requests.Wait()
 	must.OK(t, u.flush(t.Context(), record))
 	for i := range users {
-		must.Equal(t, "the last second", stored[users[i].use.accessKeyID], seconds)
+		must.Equal(t, "the last second", stored[users[i].of.ID], seconds)
 	}
 }

@@ -27,6 +27,8 @@ type standing struct {
 	bytes     int
 	// introspects means that its scope's policy spells out ActionIntrospectToken.
 	introspects bool
+	// mandate is nil unless its scope issues tokens.
+	mandate *Mandate
 }
 
 func (v *Verifier) declareStandings(set *caches.Set) *cache.Cache[string, *standing] {
@@ -70,11 +72,15 @@ func newStanding(row catalog.TokenStanding, policies *caches.Policies) (*standin
 		// With %v, since a stored value that is bad is not the caller's fault.
 		return nil, fmt.Errorf("service account %s: %v", row.ServiceAccountID, err) //nolint:errorlint // See above.
 	}
-	p.Token = &auth.Token{Expires: row.ExpiresAt, ParentID: row.ParentID, ExecutorID: row.ExecutorID}
+	p.Token = &auth.Token{Use: auth.TokenUse(row.TokenID, row.ServiceAccountID), Expires: row.ExpiresAt, ParentID: row.ParentID, ExecutorID: row.ExecutorID}
 	st := &standing{principal: p, keyID: row.KeyID, expiresAt: row.ExpiresAt, digest: caches.Digest(row)}
 	st.introspects = row.AddedScope && strings.Contains(strings.ToLower(row.ScopePolicy), `"`+strings.ToLower(ActionIntrospectToken)+`"`)
-	st.bytes = int(unsafe.Sizeof(*st)+unsafe.Sizeof(*p)+unsafe.Sizeof(*p.Token)) + p.Size() + policyBytes + 2*len(row.TokenID) + len(row.KeyID)
-	return st, nil
+	st.bytes = int(unsafe.Sizeof(*st)+unsafe.Sizeof(*p)+unsafe.Sizeof(*p.Token)+unsafe.Sizeof(*p.Token.Use)) + p.Size() + policyBytes + 2*len(row.TokenID) + len(row.KeyID)
+	if row.Issues != "" {
+		st.mandate, err = newMandate(row)
+		st.bytes += len(row.Issues) + 2*len(row.Metadata)
+	}
+	return st, err
 }
 
 func principal(row catalog.TokenStanding, scope catalog.TokenScope, policies *caches.Policies) (p *auth.Principal, policyBytes int, err error) {

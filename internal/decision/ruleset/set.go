@@ -58,12 +58,13 @@ type Gateway struct {
 
 // Scope is a scope of service tokens. docs/tokens.md describes each setting.
 type Scope struct {
-	Name           string  `toml:"name"`
-	Description    string  `toml:"description,omitzero"`
-	DefaultTTLDays float64 `toml:"default_ttl_days,omitzero"`
-	MaxTTLDays     float64 `toml:"max_ttl_days,omitzero"`
-	Refreshes      bool    `toml:"refreshes,omitzero"`
-	Policy         string  `toml:"policy,multiline"`
+	Name           string   `toml:"name"`
+	Description    string   `toml:"description,omitzero"`
+	DefaultTTLDays float64  `toml:"default_ttl_days,omitzero"`
+	MaxTTLDays     float64  `toml:"max_ttl_days,omitzero"`
+	Refreshes      bool     `toml:"refreshes,omitzero"`
+	Issues         []string `toml:"issues,omitempty"`
+	Policy         string   `toml:"policy,multiline"`
 }
 
 // Parse reads a set, and refuses every other setting. It does not validate the set.

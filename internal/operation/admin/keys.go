@@ -10,7 +10,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
-// KeyRef names an access key of either kind, in any account.
+// KeyRef names an access key of either kind, a service token or a service account, in any account.
 type KeyRef struct {
 	ID string `json:"-" path:"id"`
 }
@@ -87,12 +87,13 @@ func (s *Service) RevokeKey(ctx context.Context, c *auth.Caller, in KeyRevocatio
 			return err
 		}
 		rec.AccountID = key.AccountID()
-		ended, err = tx.RevokeKey(ctx, in.ID, in.Descendants)
+		ended, err = tx.RevokeKey(ctx, key, in.Descendants, catalog.Revocation{RevokedBy: c.String()})
 		rec.Detail = map[string]string{"owner": key.Owner, "descendants": strconv.FormatBool(in.Descendants), "ended": strconv.Itoa(ended.Total)}
 		return err
 	})
 	if ops.Unavailable(err) {
-		out.Announced, err = s.run.Announce(ctx, c, rec, catalog.Notice{Key: in.ID, Descendants: in.Descendants}, s.run.Auth.HoldsKey(ctx, in.ID), err)
+		n := catalog.Notice{Key: in.ID, TokenAccount: s.run.Bearer.RecallServiceAccount(in.ID), Descendants: in.Descendants}
+		out.Announced, err = s.run.Announce(ctx, c, rec, n, n.TokenAccount != "" || s.run.Auth.HoldsKey(ctx, in.ID), err)
 	}
 	if err != nil || out.Announced != nil {
 		return out, err

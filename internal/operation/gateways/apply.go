@@ -74,6 +74,9 @@ func (s *Service) Apply(ctx context.Context, c *auth.Caller, in Application) (Ap
 		if err != nil {
 			return Applied{}, err
 		}
+		if err := tokens.CheckIssues(ctx, q, scopes...); err != nil {
+			return Applied{}, err
+		}
 		return s.plan(ctx, q, stored, next)
 	})
 	if err != nil || in.DryRun {
@@ -94,6 +97,12 @@ func (s *Service) Apply(ctx context.Context, c *auth.Caller, in Application) (Ap
 		}
 		if !stored.Applied && (notice == "" || stored.Stamp != notice) {
 			return errOvertaken
+		}
+		if err := tx.LockTokenScopes(ctx); err != nil {
+			return err
+		}
+		if err := tokens.CheckIssues(ctx, tx, scopes...); err != nil {
+			return err
 		}
 		if out, err = s.plan(ctx, tx, stored, next); err != nil {
 			return err

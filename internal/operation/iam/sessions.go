@@ -9,6 +9,7 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
 	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
+	"github.com/lockstep-cache/lockstep/internal/decision/bearer"
 	"github.com/lockstep-cache/lockstep/internal/decision/policy"
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
@@ -45,7 +46,7 @@ func (x *call) issue(session catalog.Session, seconds int) (Credentials, error) 
 func (c Caller) becomeParent(ctx context.Context, tx catalog.Queries, class ops.Class) error {
 	switch {
 	case c.Kind == auth.KindServiceAccount: // Its lineage also leads to what it has changed.
-		return tx.AskedByToken(ctx, c.ID, c.TokenID, c.String())
+		return tx.AskedByToken(ctx, c.ID, c.TokenID, c.String(), bearer.ErrRevoked)
 	case c.Kind == auth.KindOperator && class == ops.Issuing:
 		return tx.AskedByOperator(ctx, c.Name, c.PasswordHash())
 	}

@@ -6,6 +6,7 @@ import (
 	"encoding/json"
 	"math"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
@@ -58,17 +59,13 @@ func (in NewAccount) lifetime(scope catalog.TokenScope) (int64, error) {
 	return 0, apierr.Invalid("ttl_days must be above zero and, for the scope %s, at most %g", scope.Name, float64(scope.MaxTTLSeconds)/day)
 }
 
-// mayIssue keeps an admin token from outliving itself through another.
-func mayIssue(c *auth.Caller, scope string) error {
-	if scope == auth.ScopeAdmin {
-		return c.RequirePassword()
-	}
-	return c.RequireOperator()
-}
-
 // Create makes a service account and its first token.
 func (s *Service) Create(ctx context.Context, c *auth.Caller, in NewAccount) (out Issued, err error) {
-	if err := mayIssue(c, in.Scope); err != nil {
+	m, err := s.asManager(ctx, c)
+	if err != nil {
+		return out, err
+	}
+	if in, err = m.confine(in); err != nil {
 		return out, err
 	}
 	if !validName(in.Name) {
@@ -79,7 +76,23 @@ func (s *Service) Create(ctx context.Context, c *auth.Caller, in NewAccount) (ou
 	}
 	rec := ops.Record{Action: "CreateServiceAccount", AccountID: in.AccountID}
 	return s.issue(ctx, c, &rec, func(ctx context.Context, with signer) (Issued, error) {
-		return with.create(ctx, c, in, catalog.ServiceToken{}, &rec)
+		scope, err := scopeNamed(ctx, with.tx, in.Scope)
+		if err := cmp.Or(err, m.mayIssue(scope)); err != nil {
+			return out, err
+		}
+		a, warning, err := with.newAccount(ctx, c, in, scope)
+		if err != nil {
+			return out, err
+		}
+		if err := with.holdMaker(ctx, c); err != nil {
+			return out, err
+		}
+		if a.ID, err = with.tx.CreateServiceAccount(ctx, a); err != nil {
+			return out, err
+		}
+		issued, err := with.issueFor(ctx, c, a, &rec)
+		issued.Warning = warning
+		return issued, err
 	})
 }
 
@@ -94,47 +107,33 @@ func (s *Service) account(ctx context.Context, id string) (string, error) {
 	return id, nil
 }
 
-// create stores an account and issues its token. executor is the token of the
-// executor that asked, if one did.
-func (s signer) create(ctx context.Context, c *auth.Caller, in NewAccount, executor catalog.ServiceToken, rec *ops.Record) (Issued, error) {
-	scope, err := scopeNamed(ctx, s.tx, in.Scope)
-	if err != nil {
-		return Issued{}, err
-	}
-	meta, errMeta := bearer.ReadMetadata(in.Metadata, in.Scope)
+// newAccount checks a request, and returns the account to store and the warning for its token.
+func (s signer) newAccount(ctx context.Context, c *auth.Caller, in NewAccount, scope catalog.TokenScope) (a catalog.ServiceAccount, warning string, err error) {
+	meta, errMeta := bearer.ReadMetadata(in.Metadata, scope.Name)
 	ttl, errTTL := in.lifetime(scope)
 	if err := cmp.Or(errMeta, errTTL, checkText("description", in.Description)); err != nil {
-		return Issued{}, err
+		return a, "", err
 	}
 	if err := meta.CheckSpelling(scope); err != nil {
-		return Issued{}, err
+		return a, "", err
 	}
 	if _, err := s.tx.Account(ctx, in.AccountID); err != nil {
-		return Issued{}, err
+		return a, "", err
 	}
-	a := catalog.ServiceAccount{
+	a = catalog.ServiceAccount{
 		AccountID: in.AccountID, Name: in.Name, Scope: scope.Name, AddedScope: !scope.BuiltIn, Description: in.Description,
-		Metadata: meta.Document, TTLSeconds: ttl, ExecutorID: executor.ServiceAccountID, CreatedBy: c.String(),
+		Metadata: meta.Document, TTLSeconds: ttl, CreatedBy: c.String(),
 	}
 	switch scope.Name {
 	case bearer.ScopeExecution:
 		a.ExecutionID = meta.Text(bearer.KeyExecutionID)
 	case bearer.ScopeUser:
-		if a.UserID, err = boundUser(ctx, s.tx, in.AccountID, meta); err != nil {
-			return Issued{}, err
-		}
+		a.UserID, err = boundUser(ctx, s.tx, in.AccountID, meta)
 	}
-	if err := s.holdCaller(ctx, c); err != nil {
-		return Issued{}, err
-	}
-	if a.ID, err = s.tx.CreateServiceAccount(ctx, a); err != nil {
-		return Issued{}, err
-	}
-	out, err := s.issue(ctx, a, executor.ID, rec)
 	if key := meta.Lacks(scope.Name); key != "" {
-		out.Warning = "metadata." + key + " is not set, so the token is denied all that depends on it"
+		warning = "metadata." + key + " is not set, so the token is denied all that depends on it"
 	}
-	return out, err
+	return a, warning, err
 }
 
 func scopeNamed(ctx context.Context, q catalog.Queries, name string) (catalog.TokenScope, error) {
@@ -177,6 +176,19 @@ func describe(rec *ops.Record, a catalog.ServiceAccount) {
 	rec.AccountID, rec.Target, rec.Detail = a.AccountID, a.Name, map[string]string{"identity_id": a.ID, "scope": a.Scope}
 }
 
+// inspect runs a manager's read against one snapshot.
+func inspect[T any](ctx context.Context, s *Service, c *auth.Caller, read func(context.Context, manager, catalog.Queries) (T, error)) (out T, err error) {
+	m, err := s.asManager(ctx, c)
+	if err != nil {
+		return out, err
+	}
+	err = s.run.Catalog.Read(ctx, func(ctx context.Context, q catalog.Queries) (err error) {
+		out, err = read(ctx, m, q)
+		return err
+	})
+	return out, err
+}
+
 // ListQuery widens a list of service accounts.
 type ListQuery struct {
 	// Include holds "revoked", "executions" or both, with a comma between.
@@ -186,7 +198,7 @@ type ListQuery struct {
 // List lists service accounts by name. Unless asked, it leaves out those that
 // are revoked and those that executors made.
 func (s *Service) List(ctx context.Context, c *auth.Caller, in ListQuery) (ops.List[catalog.ServiceAccount], error) {
-	return ops.Inspect(ctx, s.run, c, func(ctx context.Context, q catalog.Queries) (out ops.List[catalog.ServiceAccount], err error) {
+	return inspect(ctx, s, c, func(ctx context.Context, m manager, q catalog.Queries) (out ops.List[catalog.ServiceAccount], err error) {
 		var revoked, executions bool
 		for word := range strings.SplitSeq(in.Include, ",") {
 			switch word {
@@ -200,6 +212,7 @@ func (s *Service) List(ctx context.Context, c *auth.Caller, in ListQuery) (ops.L
 			}
 		}
 		out.Data, err = q.ServiceAccounts(ctx, revoked, executions)
+		out.Data = slices.DeleteFunc(out.Data, func(a catalog.ServiceAccount) bool { return !m.covers(a) })
 		return out, err
 	})
 }
@@ -217,8 +230,11 @@ type AccountDetail struct {
 
 // Get describes a service account.
 func (s *Service) Get(ctx context.Context, c *auth.Caller, in AccountRef) (AccountDetail, error) {
-	return ops.Inspect(ctx, s.run, c, func(ctx context.Context, q catalog.Queries) (out AccountDetail, err error) {
-		if out.ServiceAccount, err = q.FindServiceAccount(ctx, in.IdentityID); err == nil {
+	if c.IsOperator() {
+		_ = s.run.Auth.FlushUses(ctx) // Without it, this replica's last uses are only as late as the others'.
+	}
+	return inspect(ctx, s, c, func(ctx context.Context, m manager, q catalog.Queries) (out AccountDetail, err error) {
+		if out.ServiceAccount, err = m.find(ctx, q, in); err == nil {
 			out.Tokens, err = q.ServiceTokens(ctx, out.ID, maxListTokens)
 		}
 		return out, err

@@ -63,7 +63,19 @@ func (s *Service) IssueExecutionToken(ctx context.Context, c *auth.Caller, in Ne
 	}
 	rec := ops.Record{Action: "IssueExecutionToken"}
 	return s.issue(ctx, c, &rec, func(ctx context.Context, with signer) (Issued, error) {
-		return with.create(ctx, c, account, catalog.ServiceToken{ID: c.TokenID, ServiceAccountID: c.ID}, &rec)
+		scope, _ := bearer.BuiltIn(account.Scope)
+		a, _, err := with.newAccount(ctx, c, account, scope)
+		if err != nil {
+			return out, err
+		}
+		if err := with.tx.HoldToken(ctx, c.ID, c.TokenID, bearer.ErrRevoked); err != nil {
+			return out, err
+		}
+		a.ExecutorID = c.ID
+		if a.ID, err = with.tx.CreateServiceAccount(ctx, a); err != nil {
+			return out, err
+		}
+		return with.issue(ctx, a, c.TokenID, &rec)
 	})
 }
 

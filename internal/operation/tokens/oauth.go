@@ -60,6 +60,7 @@ func (s *Service) Introspect(ctx context.Context, c *auth.Caller, token string) 
 	case err != nil, !c.IsOperator() && found.Principal.AccountID != c.AccountID:
 		return Introspection{}, nil
 	}
+	s.run.Auth.NoteTokenUse(found.Principal)
 	return introspection(found, token)
 }
 
@@ -96,7 +97,7 @@ func introspection(found bearer.Examined, token string) (Introspection, error) {
 	if t := found.OIDC; t != nil {
 		out.Issuer, out.Audience, out.ClientID, out.SessionID, out.Binding = t.Issuer, t.Audience, t.ClientID, t.SessionID, members["cnf"]
 	} else {
-		out.Metadata = members["metadata"]
+		out.Metadata, out.ExpiresAt = members["metadata"], p.Token.Expires.Unix() // A rotation brings it forward.
 	}
 	return out, err
 }
@@ -128,7 +129,7 @@ func (s *Service) surrender(ctx context.Context, r auth.Request, found bearer.Ex
 	const reason = "revoked by its holder"
 	c, t := auth.Admitted(found.Principal, r, found.Principal.TokenID), found.OIDC
 	if t == nil {
-		if _, err = s.revokeToken(ctx, c, TokenRevocation{TokenID: c.TokenID, Reason: reason}); apierr.Is(err, apierr.CodeNoSuchEntity) {
+		if _, err = s.revokeToken(ctx, manager{Caller: c}, TokenRevocation{TokenID: c.TokenID, Reason: reason}); apierr.Is(err, apierr.CodeNoSuchEntity) {
 			return nil
 		}
 		return err

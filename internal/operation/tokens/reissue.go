@@ -11,6 +11,8 @@ import (
 	"github.com/lockstep-cache/lockstep/internal/operation/ops"
 )
 
+var errRotated = apierr.Denied("this token has been replaced by a rotation and cannot be refreshed; use the new one")
+
 // Refresh gives the bearer of a token another with the same scope, metadata and
 // lifetime. The old one lives to its own expiry.
 func (s *Service) Refresh(ctx context.Context, c *auth.Caller, _ ops.None) (out Issued, err error) {
@@ -32,7 +34,7 @@ func (s *Service) Refresh(ctx context.Context, c *auth.Caller, _ ops.None) (out 
 		if !scope.Refreshes {
 			return out, apierr.Denied("a token of scope %s cannot be refreshed", scope.Name)
 		}
-		if err := with.holdCaller(ctx, c); err != nil {
+		if err := cmp.Or(with.tx.HoldToken(ctx, c.ID, c.TokenID, bearer.ErrRevoked), with.tx.RequireUnrotated(ctx, c.TokenID, errRotated)); err != nil {
 			return out, err
 		}
 		a.TTLSeconds = min(a.TTLSeconds, scope.MaxTTLSeconds)
@@ -40,64 +42,64 @@ func (s *Service) Refresh(ctx context.Context, c *auth.Caller, _ ops.None) (out 
 	})
 }
 
-// holdCaller fails the transaction if the caller's token has been revoked, and otherwise has
-// its revocation wait. Call it after the last read, so that no round trip adds to that wait.
-func (s signer) holdCaller(ctx context.Context, c *auth.Caller) error {
+// holdMaker fails the transaction if the caller's token has been revoked, and otherwise has its
+// revocation wait. A call after the last read adds no round trip to that wait.
+func (s signer) holdMaker(ctx context.Context, c *auth.Caller) error {
 	if c.Kind != auth.KindServiceAccount {
 		return nil
 	}
-	return s.tx.HoldToken(ctx, c.ID, c.TokenID, bearer.ErrRevoked)
+	return s.tx.AskedByToken(ctx, c.ID, c.TokenID, c.String(), bearer.ErrRevoked)
+}
+
+// issueFor issues a token that descends from none of its account's others. Call holdMaker first.
+func (s signer) issueFor(ctx context.Context, c *auth.Caller, a catalog.ServiceAccount, rec *ops.Record) (Issued, error) {
+	out, err := s.issue(ctx, a, "", rec)
+	if err == nil && c.Kind == auth.KindServiceAccount {
+		err = s.tx.NoteMaker(ctx, out.TokenID)
+	}
+	return out, err
 }
 
 // Issue gives a service account one more token, which descends from none of the
 // others. It replaces one that was lost, was revoked or cannot be refreshed.
 func (s *Service) Issue(ctx context.Context, c *auth.Caller, in AccountRef) (out Issued, err error) {
-	if err := c.RequireOperator(); err != nil {
+	m, err := s.asManager(ctx, c)
+	if err != nil {
 		return out, err
 	}
 	rec := ops.Record{Action: "IssueToken"}
 	return s.issue(ctx, c, &rec, func(ctx context.Context, with signer) (Issued, error) {
-		a, err := with.tx.FindServiceAccount(ctx, in.IdentityID)
+		a, err := m.find(ctx, with.tx, in)
 		if err != nil {
 			return out, err
 		}
-		if err := mayIssue(c, a.Scope); err != nil {
+		if a, err = m.renewable(ctx, with.tx, a); err != nil {
 			return out, err
 		}
-		return with.reissue(ctx, c, a, &rec)
+		if err := cmp.Or(with.holdMaker(ctx, c), with.tx.HoldServiceAccount(ctx, a.ID, notRenewable(a))); err != nil {
+			return out, err
+		}
+		return with.issueFor(ctx, c, a, &rec)
 	})
 }
 
-// reissue gives an account a token that descends from none of its others.
-func (s signer) reissue(ctx context.Context, c *auth.Caller, a catalog.ServiceAccount, rec *ops.Record) (Issued, error) {
-	ended := apierr.Invalid("the service account %s is revoked, or is an execution's", a.Name)
-	if a.RevokedAt != nil || a.ExecutorID != "" {
-		return Issued{}, ended
-	}
-	if a.Scope == bearer.ScopeUser {
-		if _, err := s.tx.UserRef(ctx, a.UserID); err != nil {
-			return Issued{}, err
-		}
-	}
-	scope, err := scopeOf(ctx, s.tx, a)
-	if err != nil {
-		return Issued{}, err
-	}
-	if err := cmp.Or(s.holdCaller(ctx, c), s.tx.HoldServiceAccount(ctx, a.ID, ended)); err != nil {
-		return Issued{}, err
-	}
-	a.TTLSeconds = min(a.TTLSeconds, scope.MaxTTLSeconds)
-	return s.issue(ctx, a, "", rec)
+func notRenewable(a catalog.ServiceAccount) error {
+	return apierr.Invalid("the service account %s is revoked, or is an execution's", a.Name)
 }
 
-// lockAccount returns a service account as it is once locked.
-func lockAccount(ctx context.Context, tx catalog.Queries, ref AccountRef) (catalog.ServiceAccount, error) {
-	a, err := tx.FindServiceAccount(ctx, ref.IdentityID)
-	if err == nil {
-		err = tx.LockServiceAccount(ctx, a.ID)
+// renewable fails unless m may give an account another token. It returns the account
+// with the lifetime that its scope now allows.
+func (m manager) renewable(ctx context.Context, q catalog.Queries, a catalog.ServiceAccount) (catalog.ServiceAccount, error) {
+	if a.RevokedAt != nil || a.ExecutorID != "" {
+		return a, notRenewable(a)
 	}
-	if err != nil {
+	scope, err := scopeOf(ctx, q, a)
+	if err := cmp.Or(err, m.mayIssue(scope)); err != nil {
 		return a, err
 	}
-	return tx.ServiceAccount(ctx, a.ID)
+	if a.Scope == bearer.ScopeUser {
+		_, err = q.UserRef(ctx, a.UserID)
+	}
+	a.TTLSeconds = min(a.TTLSeconds, scope.MaxTTLSeconds)
+	return a, err
 }

@@ -15,7 +15,7 @@ import (
 // keeps the first record, counts none, and confirms.
 type Revoked struct {
 	Tokens int64 `json:"revoked_tokens"`
-	// KeysLeft are the access keys that were made with the tokens, and still work.
+	// KeysLeft are the access keys and other accounts' tokens that were made with the tokens, and still work.
 	KeysLeft catalog.Part[catalog.Key] `json:"keys_left,omitzero"`
 	// Announced is set in place of the rest, if the revocation had to go through the witnesses.
 	Announced *ops.Announced `json:"announced,omitempty"`
@@ -31,11 +31,17 @@ func revoke(c *auth.Caller, reason string, rec *ops.Record, do func(catalog.Revo
 	return Revoked{Tokens: n}, err
 }
 
-// followKeys lists the access keys that descend from a service account or a token,
-// or with end deactivates them.
-func (r *Revoked) followKeys(ctx context.Context, tx catalog.Queries, id string, end bool, rec *ops.Record) error {
+// followKeys lists the credentials that were made with a service account or a token,
+// or with end ends them. Those may be beyond a mandate, so both are for operators.
+func (r *Revoked) followKeys(ctx context.Context, tx catalog.Queries, m manager, id string, end bool, rec *ops.Record) error {
+	if err := m.RequireOperator(); err != nil {
+		if end {
+			return err
+		}
+		return nil
+	}
 	if end {
-		ended, err := tx.RevokeKey(ctx, id, true)
+		ended, err := tx.RevokeDescendants(ctx, id, catalog.Revocation{RevokedBy: m.String(), Reason: rec.Detail["reason"]})
 		rec.Detail["ended_descendants"] = strconv.Itoa(ended.Total)
 		return err
 	}
@@ -50,16 +56,20 @@ func (r *Revoked) followKeys(ctx context.Context, tx catalog.Queries, id string,
 type AccountRevocation struct {
 	AccountRef
 	Reason string `json:"reason,omitempty"`
-	// Descendants also ends the access keys that its tokens made.
+	// Descendants also ends the access keys and tokens that its tokens made.
 	Descendants bool `json:"descendants,omitempty"`
 }
 
 // Revoke revokes a service account for good, with every token it ever had and,
 // for an executor, every token that it issued. A trigger ends their role sessions.
 func (s *Service) Revoke(ctx context.Context, c *auth.Caller, in AccountRevocation) (out Revoked, err error) {
+	m, err := s.asManager(ctx, c)
+	if err != nil {
+		return out, err
+	}
 	rec := ops.Record{Action: "RevokeServiceAccount", Class: ops.Revoking}
-	err = s.run.Operate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
-		a, err := lockAccount(ctx, tx, in.AccountRef)
+	err = s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
+		a, err := m.lock(ctx, tx, in.AccountRef)
 		if err != nil {
 			return err
 		}
@@ -68,9 +78,9 @@ func (s *Service) Revoke(ctx context.Context, c *auth.Caller, in AccountRevocati
 		if err != nil {
 			return err
 		}
-		return out.followKeys(ctx, tx, a.ID, in.Descendants, &rec)
+		return out.followKeys(ctx, tx, m, a.ID, in.Descendants, &rec)
 	})
-	if ops.Unavailable(err) {
+	if ops.Unavailable(err) && c.IsOperator() { // A notice is stored without a check of any mandate.
 		id := s.run.Bearer.RecallServiceAccount(in.IdentityID)
 		rec.Target = in.IdentityID
 		return s.announce(ctx, c, rec, catalog.Notice{ServiceAccount: cmp.Or(id, in.IdentityID), Descendants: in.Descendants, Reason: in.Reason}, id != "", err)
@@ -94,31 +104,32 @@ func (s *Service) announce(ctx context.Context, c *auth.Caller, rec ops.Record, 
 type TokenRevocation struct {
 	TokenID string `json:"-" path:"jti"`
 	Reason  string `json:"reason,omitempty"`
-	// Descendants also ends the access keys that it made.
+	// Descendants also ends the access keys and tokens that it made.
 	Descendants bool `json:"descendants,omitempty"`
 }
 
 // RevokeToken revokes one token, with those refreshed from it or issued by it.
 func (s *Service) RevokeToken(ctx context.Context, c *auth.Caller, in TokenRevocation) (Revoked, error) {
-	if err := c.RequireOperator(); err != nil {
+	m, err := s.asManager(ctx, c)
+	if err != nil {
 		return Revoked{}, err
 	}
-	out, err := s.revokeToken(ctx, c, in)
-	if ops.Unavailable(err) {
+	out, err := s.revokeToken(ctx, m, in)
+	if ops.Unavailable(err) && c.IsOperator() {
 		n := catalog.Notice{Token: in.TokenID, TokenAccount: s.run.Bearer.RecallServiceAccount(in.TokenID), Descendants: in.Descendants, Reason: in.Reason}
 		return s.announce(ctx, c, ops.Record{Action: "RevokeToken", Target: in.TokenID}, n, n.TokenAccount != "", err)
 	}
 	return out, err
 }
 
-func (s *Service) revokeToken(ctx context.Context, c *auth.Caller, in TokenRevocation) (out Revoked, err error) {
-	rec := ops.Record{Action: "RevokeToken", Class: ops.Revoking}
+func (s *Service) revokeToken(ctx context.Context, m manager, in TokenRevocation) (out Revoked, err error) {
+	c, rec := m.Caller, ops.Record{Action: "RevokeToken", Class: ops.Revoking}
 	err = s.run.Mutate(ctx, c, &rec, func(ctx context.Context, tx catalog.Queries) error {
 		t, err := tx.ServiceToken(ctx, in.TokenID)
 		if err != nil {
-			return err
+			return m.conceal(err)
 		}
-		a, err := lockAccount(ctx, tx, AccountRef{t.ServiceAccountID})
+		a, err := m.lock(ctx, tx, AccountRef{t.ServiceAccountID})
 		if err != nil {
 			return err
 		}
@@ -128,7 +139,7 @@ func (s *Service) revokeToken(ctx context.Context, c *auth.Caller, in TokenRevoc
 		if err != nil {
 			return err
 		}
-		return out.followKeys(ctx, tx, t.ID, in.Descendants, &rec)
+		return out.followKeys(ctx, tx, m, t.ID, in.Descendants, &rec)
 	})
 	return out, err
 }

@@ -16,9 +16,9 @@ import (
 func ScopesOf(rules []ruleset.Scope) (scopes []catalog.TokenScope, _ error) {
 	var errs []error
 	for i, rule := range rules {
-		scope, err := ScopeDefinition{
+		scope, err := definition{
 			ScopeRef: ScopeRef{rule.Name}, Description: rule.Description, Policy: compact(rule.Policy),
-			DefaultTTLDays: rule.DefaultTTLDays, MaxTTLDays: rule.MaxTTLDays, Refreshes: rule.Refreshes,
+			DefaultTTLDays: rule.DefaultTTLDays, MaxTTLDays: rule.MaxTTLDays, Refreshes: rule.Refreshes, Issues: rule.Issues,
 		}.scope()
 		if err != nil {
 			errs = append(errs, fmt.Errorf("scope %.64q: %s", rule.Name, apierr.From(err).Message))
@@ -45,7 +45,7 @@ func RuleOf(scope catalog.TokenScope) ruleset.Scope {
 	var policy bytes.Buffer
 	_ = json.Indent(&policy, compact(string(scope.Policy)), "", "  ") // It has been checked.
 	return ruleset.Scope{
-		Name: scope.Name, Description: scope.Description, Policy: policy.String() + "\n", Refreshes: scope.Refreshes,
+		Name: scope.Name, Description: scope.Description, Policy: policy.String() + "\n", Refreshes: scope.Refreshes, Issues: scope.Issues,
 		DefaultTTLDays: float64(scope.DefaultTTLSeconds) / day, MaxTTLDays: float64(scope.MaxTTLSeconds) / day,
 	}
 }

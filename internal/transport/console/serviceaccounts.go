@@ -25,12 +25,12 @@ func serviceAccountsPage(v *visit) (*ui.Page, error) {
 		return nil, err
 	}
 	t := &ui.Table{
-		Columns: ui.Columns("Name", "Scope", "Status", "Account", "Expires"),
+		Columns: ui.Columns("Name", "Scope", "Status", "Account", "Expires", "Last used"),
 		Empty:   "No service accounts yet. Each gives a program a bearer token that can be revoked at once.",
 	}
 	for _, a := range paged(v, t, found(v, list.Data, func(a catalog.ServiceAccount) string { return a.Name })) {
 		t.Add(ui.Cell{Text: a.Name, URL: under(serviceAccountsPath, a.ID), Detail: a.Description}, ui.Mono(a.Scope),
-			tokenStatus(a.Revocation, orZero(a.ExpiresAt)), accountCell(a.AccountID), ui.Time(orZero(a.ExpiresAt)))
+			tokenStatus(a.Revocation, orZero(a.ExpiresAt)), accountCell(a.AccountID), ui.Time(orZero(a.ExpiresAt)), ui.Time(orZero(a.LastUsedAt)))
 	}
 	p := &ui.Page{Title: "Service accounts", Lead: "Programs that hold a token which Lockstep issued."}
 	for _, tab := range []struct{ text, include string }{{"Current", ""}, {"With revoked", "revoked"}, {"With executions", "revoked,executions"}} {
@@ -104,7 +104,7 @@ func serviceAccountPage(v *visit) (*ui.Page, error) {
 		fact("Created", ui.Cell{Text: ui.Time(a.CreatedAt).Text, Detail: "by " + a.CreatedBy}),
 	}}
 	issued := ui.Section{Title: "Tokens", Note: "Lockstep keeps a record of each token, never the token.",
-		Table: &ui.Table{Columns: ui.Columns("ID", "Status", "Issued", "Expires", ""), Empty: "Every token has expired."}}
+		Table: &ui.Table{Columns: ui.Columns("ID", "Status", "Issued", "Expires", "Last used", ""), Empty: "Every token has expired."}}
 	if a.RevokedAt == nil {
 		about.Forms = forms(revocationForm("revoke", "the service account "+a.Name, "Every token that it has, or that it issued, stops working. This cannot be undone.",
 			func(reason string) (tokens.Revoked, error) {
@@ -123,7 +123,8 @@ func serviceAccountPage(v *visit) (*ui.Page, error) {
 					return v.Tokens.RevokeToken(v.ctx, v.caller, tokens.TokenRevocation{TokenID: t.ID, Reason: reason})
 				}))
 		}
-		issued.Table.Add(ui.Cell{Text: t.ID, Mono: true, Detail: "ends in " + t.LastFour}, tokenStatus(t.Revocation, t.ExpiresAt), ui.Time(t.IssuedAt), ui.Time(t.ExpiresAt), revoke)
+		issued.Table.Add(ui.Cell{Text: t.ID, Mono: true, Detail: "ends in " + t.LastFour}, tokenStatus(t.Revocation, t.ExpiresAt), ui.Time(t.IssuedAt), ui.Time(t.ExpiresAt),
+			ui.Time(orZero(t.LastUsedAt)), revoke)
 	}
 	p := (&ui.Page{Title: a.Name, Lead: a.Description, Trail: []ui.Link{link("Service accounts", serviceAccountsPath)}}).Add(about, issued)
 	if len(a.Metadata) > len("{}") {
