@@ -94,7 +94,7 @@ func Last(lines []string) string {
 // It is empty if Of does.
 func (p Proxies) Doubt(r *http.Request) string {
 	switch {
-	case !p.Contains(Peer(r)):
+	case len(p) == 0 || !p.Contains(Peer(r)):
 		return "the request came through a proxy that is not in trusted_proxies"
 	case r.Header["X-Forwarded-For"] == nil:
 		return "a proxy in trusted_proxies sent no X-Forwarded-For"

@@ -119,13 +119,19 @@ func (t *Table) withRivals(found Match, r Request, method, host string, best *Ro
 		return nil, ErrNoRoute
 	}
 	found = found.with(best)
-	path := foldPath(r.HTTP.URL.Path)
+	var path string // folded once a route needs it
 	// Many handlers answer every method as they answer GET. A catch-all that lets any
 	// caller in was not written to open those.
 	catchAll := best.method == "" && (best.Public || best.Authenticated)
 	for _, other := range t.guarded {
 		takesMethod := other.matchesMethod(method) || catchAll && other.method == http.MethodGet
-		if other == best || !takesMethod || !other.matchesPath(path) {
+		if other == best || !takesMethod {
+			continue
+		}
+		if path == "" {
+			path = foldPath(r.HTTP.URL.Path)
+		}
+		if !other.matchesPath(path) {
 			continue
 		}
 		switch {

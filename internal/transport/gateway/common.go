@@ -26,6 +26,7 @@ type common struct {
 // rules are one edition's rules for a gateway. A decision uses one set throughout.
 type rules struct {
 	*ruleset.Compiled
+	edition   *ruleset.Edition
 	admission edge.Admission
 	checks    edge.Rules
 	origins   origins
@@ -37,8 +38,8 @@ func newCommon(cfg Config, e *edge.Edge, book *ruleset.Book) *common {
 	}}
 }
 
-func (g *common) newRules(c *ruleset.Compiled) *rules {
-	r := &rules{Compiled: c, admission: g.entrance, origins: c.CORSOrigins}
+func (g *common) newRules(edition *ruleset.Edition, c *ruleset.Compiled) *rules {
+	r := &rules{Compiled: c, edition: edition, admission: g.entrance, origins: c.CORSOrigins}
 	r.admission.AccountID, r.admission.Service, r.admission.Region = c.AccountID, c.Service, c.Region
 	if c.DynamoDB {
 		r.admission.Service, r.admission.Region = dynamoService, g.cfg.Region
@@ -61,6 +62,9 @@ func (g *common) current(ctx context.Context) (*rules, error) {
 	if err != nil {
 		return nil, err
 	}
+	if r := g.latest.Load(); r != nil && r.edition == edition {
+		return r, nil
+	}
 	c := edition.Gateways[g.cfg.Name]
 	switch {
 	case c == nil:
@@ -68,12 +72,17 @@ func (g *common) current(ctx context.Context) (*rules, error) {
 	case c.Fault != nil:
 		return nil, c.Fault
 	}
-	r := g.latest.Load()
-	if r == nil || r.Compiled != c {
-		r = g.newRules(c)
-		g.latest.Store(r)
-	}
+	r := g.newRules(edition, c)
+	g.latest.Store(r)
 	return r, nil
+}
+
+// likely is current for a decision that underRules checks afterwards. It reads no clock.
+func (g *common) likely(ctx context.Context) (*rules, error) {
+	if r := g.latest.Load(); r != nil && r.edition == g.book.Latest() {
+		return r, nil
+	}
+	return g.current(ctx)
 }
 
 // about describes r, which was sent to host, for the log.

@@ -73,11 +73,11 @@ func (g *Gateway) answer(ctx context.Context, r route.Request, out *ruling) erro
 	if err := checkRelayed(r.HTTP.Header); err != nil {
 		return ambiguous(err, http.StatusForbidden)
 	}
-	now, err := g.current(ctx)
+	likely, err := g.likely(ctx)
 	if err != nil {
 		return err
 	}
-	return g.underRules(ctx, now, func(rules *rules) error {
+	return g.underRules(ctx, likely, func(rules *rules) error {
 		if rules.origins.isPreflight(r.HTTP) && rules.origins.has(r.HTTP) {
 			found, err := rules.find(r, http.StatusForbidden)
 			if err == nil || errors.Is(err, errNoRoute) {
