@@ -1,12 +1,14 @@
 package gateway_test
 
 import (
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"path/filepath"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/lockstep-cache/lockstep"
 	"github.com/lockstep-cache/lockstep/internal/server/config"
@@ -128,6 +130,9 @@ func TestApply(t *testing.T) {
 		must.OK(t, err)
 		converse(t, socket, socket)
 		converse(t, anonymous, anonymous)
+		// Every request is decided again soon after it begins, and then after half a minute. Neither must end these.
+		time.Sleep(600 * time.Millisecond)
+		must.OK(t, errors.Join(socket.SetDeadline(time.Now().Add(25*time.Second)), anonymous.SetDeadline(time.Now().Add(25*time.Second))))
 		apply(t, s.Fleet.Fleet, ordersGateway+closedRoot, 0, "removed issuer")
 		for _, open := range []io.Reader{socket, anonymous} {
 			_, err := io.ReadAll(open)
