@@ -81,7 +81,7 @@ func TestARefusalsLineHasItsCause(t *testing.T) {
 			{"/me", bearer(expired), []string{"has expired", "token_id=old-one"}},
 			{"/me", bearer("hunter2"), []string{"not three parts"}},
 			{"/me", signed(t, wrongSecret, ""), []string{"does not match", alice.AccessKeyID}},
-			{"/me", signed(t, wrongSession, ""), []string{"session token"}},
+			{"/me", signed(t, wrongSession, ""), []string{"no session has"}},
 			{"/me", signed(t, aws.Credentials{AccessKeyID: "hunter2", SecretAccessKey: "x"}, ""), []string{"does not exist"}},
 			{"/orders/8", signed(t, alice, ""), []string{`route="GET /orders/{id}"`, "principal=arn:aws:iam::123456789012:user/alice", "order/8", "no identity-based policy"}},
 			{"/orders/" + expired, signed(t, alice, ""), []string{"path=/orders/[token]"}},

@@ -111,8 +111,8 @@ func (c *Caller) checkLimit() error {
 var (
 	errPassword     = apierr.Unauthenticated(apierr.CodeBadPassword, "a guarded service takes a bearer token or an AWS signature, never a password")
 	errNoCredential = apierr.Unauthenticated(apierr.CodeNoCredential, "The request carries no credential.")
-	errUnknownKey   = unknownKey("the access key does not exist, or has been deactivated or revoked")
-	errSessionToken = unknownKey("the session token is missing, or does not go with the access key")
+	errUnknownKey   = unknownKey("the access key does not exist, has been deactivated or revoked, or is temporary and lacks its session token")
+	errSessionToken = unknownKey("no session has this access key and this session token: it has ended or been revoked, or the two do not go together")
 	errExpired      = apierr.Unauthenticated(apierr.CodeExpiredToken, "The security token included in the request is expired.")
 )
 
@@ -137,25 +137,22 @@ func (a *Authority) checkSignature(ctx context.Context, c *Caller) error {
 	if !ValidAccessKeyID(sig.AccessKeyID) {
 		return errUnknownKey
 	}
-	keys := a.keys
+	keys, unknown := a.keys, errUnknownKey
 	if sig.SessionToken != "" {
-		keys = a.sessionKeys
+		keys, unknown = a.sessionKeys, errSessionToken
 	}
 	denials := a.Denylist.Now()
 	// The id is a slice of the request's header. As a cache key it would keep all of that alive.
 	cred, receipt, ok := keys.Peek(ctx, sig.AccessKeyID)
 	if !ok {
 		if cred, receipt, err = keys.Read(ctx, strings.Clone(sig.AccessKeyID)); errors.Is(err, cache.ErrNotFound) {
-			return errUnknownKey
+			return unknown
 		} else if err != nil {
 			return err
 		}
 	}
-	if cred == nil || denials.refuseKey(sig.AccessKeyID, cred.principal.session) {
-		return errUnknownKey
-	}
-	if !cred.takesToken(sig.SessionToken) {
-		return errSessionToken
+	if cred == nil || !cred.takesToken(sig.SessionToken) || denials.refuseKey(sig.AccessKeyID, cred.principal.session) {
+		return unknown
 	}
 
 	now := time.Now()
