@@ -30,6 +30,21 @@ func TestCachesShareTheirDomainsBytes(t *testing.T) {
 		}
 	}
 
+	bubble(t, "and one with a limit of its own takes no more than that", func(t *testing.T) {
+		d := limited(limit)
+		others := open(t, bulkConfig{Domain: d, Load: knownIfPositive, Size: sized(1000)})
+		greedy := open(t, bulkConfig{Domain: d, Load: knownIfPositive, Size: sized(5000), MaxBytes: limit / 4})
+		readRange(t, others, 0, 600)
+		for range 20 {
+			readRange(t, greedy, 0, 300)
+			synctest.Wait()
+		}
+		must.Equal(t, "the others' entries", held(others, 0, 600), 600)
+		if n := held(greedy, 0, 300); n < 45 || n > 53 {
+			t.Errorf("it holds %d entries of 5 KB", n)
+		}
+	})
+
 	bubble(t, "and a hot one takes room from a cold one", func(t *testing.T) {
 		d := limited(limit)
 		cold := open(t, bulkConfig{Domain: d, Load: knownIfPositive, Size: sized(1000)})

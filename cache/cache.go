@@ -1,11 +1,13 @@
 package cache
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
 	"hash/maphash"
 	"iter"
+	"math"
 	"math/bits"
 	"sync"
 	"sync/atomic"
@@ -70,7 +72,7 @@ func (c *Cache[K, V]) open(config Config[K, V]) (err error) {
 		return err
 	}
 	c.errGoexit = c.wrap(errors.New("loader called runtime.Goexit"))
-	c.limits = limits{c.config.Settings, config.Preload != nil && config.Preload.UntilInvalidated && config.TTL == 0}
+	c.limits = limits{c.config.Settings, config.Preload != nil && config.Preload.UntilInvalidated && config.TTL == 0, cmp.Or(config.MaxBytes, math.MaxInt64)}
 	c.scope = &scope{domain: config.Domain, keys: stamps{size: min(1<<bits.Len(uint(c.config.MaxEntries/4+63)), maxStampBuckets)}}
 	if config.LoadMany != nil {
 		c.config.Load, c.gatherer.running = c.loadGathered, make(chan struct{}, openBatches)

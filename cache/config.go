@@ -55,7 +55,8 @@ type Settings struct {
 // limits are resolved settings.
 type limits struct {
 	Settings
-	lasting bool // listed entries do not expire
+	lasting  bool // listed entries do not expire
+	maxBytes int64
 }
 
 // resolve fills in the defaults and refuses settings that make no sense.
@@ -130,6 +131,10 @@ type Config[K comparable, V any] struct {
 	// required in a domain that has [Domain.LimitMemory].
 	Size func(key K, value V) int
 
+	// MaxBytes limits this cache's share of its domain's memory, to within one entry. At that
+	// limit it makes room only by evicting its own entries. Zero means no limit.
+	MaxBytes int64
+
 	// Equal, if set, reports whether two loads of a key gave the same value. A
 	// renewal then keeps an unchanged entry. A change that no invalidation told of
 	// is logged, counted in [Stats.MissedWrites], and invalidated on every replica.
@@ -155,6 +160,8 @@ func (c Config[K, V]) resolve() (Config[K, V], error) {
 		return c, errors.New("Config.Preload needs its List, and Config.LoadMany")
 	case c.Domain == nil:
 		return c, errors.New("Config.Domain is required: use a fanout node's, or NewDomain for a cache that stands alone")
+	case c.MaxBytes < 0 || c.MaxBytes > 0 && c.Size == nil:
+		return c, errors.New("Config.MaxBytes must be positive, and needs Config.Size")
 	case c.Name == "" && c.MeterProvider != nil:
 		return c, errors.New("Config.Name is required with a MeterProvider")
 	}

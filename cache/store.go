@@ -20,7 +20,7 @@ const (
 type store[K comparable, V any] struct {
 	index   index[K, V]
 	budget  *budget
-	policy  evictionPolicy // for the limit on entries
+	policy  evictionPolicy // for the cache's own limits
 	limits  *limits
 	entries atomic.Int64 // changes under the budget's lock
 	puts    atomic.Uint32
@@ -112,7 +112,9 @@ func (s *store[K, V]) insert(e *entry[K, V]) bool {
 	return true
 }
 
-func (s *store[K, V]) full() bool { return s.index.live >= s.limits.MaxEntries }
+func (s *store[K, V]) full() bool {
+	return s.index.live >= s.limits.MaxEntries || s.bytes >= s.limits.maxBytes
+}
 
 // extend has old live as long as e would, if old is still held.
 func (s *store[K, V]) extend(old, e *entry[K, V]) bool {
@@ -140,9 +142,9 @@ func (s *store[K, V]) drop(e *entry[K, V]) {
 func (s *store[K, V]) spare() int {
 	s.budget.mu.Lock()
 	defer s.budget.mu.Unlock()
-	n := int64(s.limits.MaxEntries - s.index.live)
+	usual := max(s.bytes/int64(max(s.index.live, 1)), minEntryBytes)
+	n := min(int64(s.limits.MaxEntries-s.index.live), max(s.limits.maxBytes-s.bytes, 0)/usual)
 	if limit := s.budget.maxBytes.Load(); limit > 0 {
-		usual := max(s.bytes/int64(max(s.index.live, 1)), minEntryBytes)
 		n = min(n, (limit-s.budget.bytes.Load())/usual)
 	}
 	return int(min(n, math.MaxInt32))

@@ -1271,7 +1271,7 @@ components:
         hold_ups:
           type: array
           description: The processes without a lease for which writes must wait a whole grace.
-          items: {type: object, additionalProperties: false, properties: {replica: {type: string}, seconds_left: {type: integer}}}
+          items: {type: object, additionalProperties: false, properties: {replica: {type: string}, last_seen: {type: string, format: date-time}, seconds_left: {type: integer}}}
         roster_error: {type: string, description: 'Why Postgres could not be read. Then replicas is empty, and only self tells anything.'}
     Replica:
       type: object

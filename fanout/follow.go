@@ -14,6 +14,9 @@ const (
 	// maxBacklog is the most log rows that are replayed rather than flushed.
 	maxBacklog = 250_000
 	minBacklog = 1_000
+
+	// beatEvery spaces the beats of acknowledgements while changes keep coming, since each holds up the next read.
+	beatEvery = 100 * time.Millisecond
 )
 
 // follow reads the log, applies it, and only then acknowledges.
@@ -77,7 +80,11 @@ func (s *syncLoop) acknowledge(ctx context.Context) error {
 	const sql = `SELECT lockstep.acknowledge($1, $2, $3, $4)`
 	var needsBeat bool
 	err := s.conn.QueryRow(ctx, sql, s.instance, s.joined, s.cursor.Snapshot, false).Scan(&needsBeat)
+	if err == nil && needsBeat && len(s.notified) > 0 && time.Since(s.ackBeat) < beatEvery {
+		return nil // Another read follows, and its acknowledgement will do.
+	}
 	if err == nil && needsBeat {
+		s.ackBeat = time.Now()
 		if err = s.beat(ctx, s.joined); err == nil {
 			err = s.conn.Exec(ctx, sql, s.instance, s.joined, s.cursor.Snapshot, true)
 		}

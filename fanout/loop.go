@@ -62,6 +62,7 @@ type syncLoop struct {
 	cursor  backstop.Cursor // all that it sees has been applied
 	limit   int             // of the next read, in rows
 	unacked bool            // the roster row lacks something that has been applied
+	ackBeat time.Time       // when an acknowledgement last wrote a beat
 	recent  recentChanges
 
 	checkpoints checkpoints

@@ -21,10 +21,13 @@ type NoticeKeeper interface {
 	Store(ctx context.Context, n *Node, notice []byte) (Write, error)
 }
 
+// MaxNoticeBytes is the size of the longest notice.
+const MaxNoticeBytes = witness.MaxNoticeBytes
+
 // ErrNoWitnesses is wrapped by the error of [Node.Announce] if no list of witnesses is in force.
 var ErrNoWitnesses = witness.ErrNoWitnesses
 
-// Announce puts a notice of at most 4 KiB in force through the witnesses, for a change that
+// Announce puts a notice in force through the witnesses, for a change that
 // cannot be committed or confirmed. It takes one lease, and needs no Postgres. Each replica that
 // gets the notice stores it as soon as it can. Until then the notice is only in their memory and
 // their state folders, where at most a thousand may wait.

@@ -42,7 +42,7 @@ var (
 // Raise a schema's revision with any change to its function files.
 var (
 	coherence = schema{
-		name: "lockstep", files: files, steps: "coherence", revision: 4,
+		name: "lockstep", files: files, steps: "coherence", revision: 5,
 		functions: []string{"epoch", "notify", "log", "durability", "roster", "witnesses", "confirm", "silent", "trigger", "watch", "rows", "ddl"},
 	}
 	connections = schema{name: "lockstep_credential", files: files, steps: "connections"}

@@ -41,14 +41,11 @@ const holdingUp = `(SELECT coalesce(string_agg(replica, ', '), '') FROM lockstep
 
 // The grace outlasts these tests, so a confirmation that returns has not waited for it.
 func TestReturnFromACrash(t *testing.T) {
-	for name, c := range map[string]struct{ meanwhile, heldUpBy string }{
-		"of the fleet":    {`SELECT`, "w0, w1, w2"},
-		"of Postgres too": {newEpoch, "replicas that the roster has lost"},
-	} {
+	for name, meanwhile := range map[string]string{"of the fleet": `SELECT`, "of Postgres too": newEpoch} {
 		t.Run(name+", with folders", func(t *testing.T) {
 			p := newPanel(newFleet(t), 0)
 			p.crash()
-			p.exec(c.meanwhile)
+			p.exec(meanwhile)
 			p.restart(true)
 			p.exec(`DELETE FROM keys WHERE id = 'a'`)
 			p.witnesses[0].confirm()
@@ -57,15 +54,16 @@ func TestReturnFromACrash(t *testing.T) {
 		t.Run(name+", without", func(t *testing.T) {
 			p := newPanel(newFleet(t), 0)
 			p.crash()
-			p.exec(c.meanwhile)
+			p.exec(meanwhile)
 			p.restart(false)
 			p.exec(`DELETE FROM keys WHERE id = 'a'`)
-			pgtest.Until(t, p.db, holdingUp+` = $1`, c.heldUpBy)
+			pgtest.Until(t, p.db, holdingUp+` = $1`, "w0, w1, w2")
 			p.witnesses[0].wantUnconfirmed()
 
-			must.Equal(t, "declared", pgtest.Value[string](t, p.db, `SELECT array_to_string(lockstep.declare_dead(), ', ')`), c.heldUpBy)
+			must.Equal(t, "declared", pgtest.Value[string](t, p.db, `SELECT array_to_string(lockstep.declare_dead(), ', ')`), "w0, w1, w2")
 			p.witnesses[0].confirm()
 			p.witnesses[0].awaitSpare(1)
+			must.Equal(t, "beats, which a later start would wait for", pgtest.Value[int](t, p.db, `SELECT count(*) FROM lockstep.beat`), 3)
 		})
 	}
 }

@@ -36,7 +36,7 @@ type holders struct {
 func startHolders(t *testing.T) *holders {
 	h := &holders{t: t, key: jwttest.NewKey(t, "k", "ES256"), asks: map[string]api.AuthorizeRequest{}}
 	h.provider = jwttest.Start(t, h.key)
-	h.Fleet = fleettest.Start(t, fleettest.Options{Replicas: 4, Witnesses: 3, TOML: fmt.Sprintf(
+	h.Fleet = fleettest.Start(t, fleettest.Options{Witnesses: 3, TOML: fmt.Sprintf(
 		"[auth.cache.fanout]\nlease_seconds = 3\n[[auth.oidc]]\nissuer = %q\naudience = [%q]\n", h.provider.Issuer, jwttest.Audience)})
 	issuer := strings.TrimPrefix(strings.TrimPrefix(h.provider.Issuer, "https://"), "http://")
 	h.SQL(t, `WITH r AS (INSERT INTO lockstep_iam.identities (id, account_id, kind, name, trust_policy) VALUES ('r', $1, 'role', 'clerk', $2))
@@ -99,7 +99,7 @@ func TestRevokingInAnOutage(t *testing.T) {
 	program.Long(t)
 	t.Parallel()
 	h := startHolders(t)
-	taker, operator := h.Replicas[3], h.Replicas[0].Operator
+	operator := h.Replicas[0].Operator
 	key := h.signer("bad key", addUser(t, h.Fleet, "mallory", allowAll).creds)
 	h.assume("bad key's chained session", h.assume("bad key's session", key))
 	good := h.signer("good key", addUser(t, h.Fleet, "alice", allowAll).creds)
@@ -111,8 +111,14 @@ func TestRevokingInAnOutage(t *testing.T) {
 		client.Client{Endpoint: operator.Endpoint, Token: robot.Token}, http.StatusOK, "POST /management/accounts/"+h.AccountID+"/iam/AssumeRole",
 		`{"RoleArn": "`+clerk+`", "RoleSessionName": "work"}`)).Credentials)
 	token := h.token("bad token", operator, http.StatusCreated, "POST /service-accounts", `{"name": "timer", "scope": "sensor"}`)
-	h.token("good sibling", operator, http.StatusCreated, "POST /service-accounts/timer/tokens", "")
-	h.token("bad token's refresh", client.Client{Endpoint: operator.Endpoint, Token: token.Token}, http.StatusOK, "POST /auth/refresh", "")
+	refresh := func(name string, old tokens.Issued) tokens.Issued {
+		return h.token(name, client.Client{Endpoint: operator.Endpoint, Token: old.Token}, http.StatusOK, "POST /auth/refresh", "")
+	}
+	sibling := h.token("good sibling", operator, http.StatusCreated, "POST /service-accounts/timer/tokens", "")
+	refresh("good sibling's refresh", sibling)
+	refresh("bad token's second refresh", refresh("bad token's refresh", token))
+	delete(h.asks, "bad token") // The thief has kept refreshing one that has expired, and that the last replica never loads.
+	h.SQL(t, `UPDATE lockstep_iam.service_tokens SET expires_at = now() - interval '1 second' WHERE id = $1`, token.TokenID)
 	byKey := h.token("bad token, by key revoke", operator, http.StatusCreated, "POST /service-accounts", `{"name": "clock", "scope": "sensor"}`)
 	h.token("bad token's refresh, by key revoke", client.Client{Endpoint: operator.Endpoint, Token: byKey.Token}, http.StatusOK, "POST /auth/refresh", "")
 	fleettest.Send(t, operator, http.StatusOK, "PUT /management/token-scopes/portal", `{"issues": ["sensor"]}`)
@@ -120,17 +126,20 @@ func TestRevokingInAnOutage(t *testing.T) {
 	h.subject("bad-subject")
 	h.subject("good-subject")
 	h.Confirm(t)
+	taker := h.Add(t)
+	must.Eventually(t, "it has a grace", func() bool { return taker.Runner().Node.Status().Quorum.GraceLeft > 0 })
 	h.want(false)
 
 	h.Outage(t)
 	sh := h.Shell()
 	sh["LOCKSTEP_ENDPOINT"] = taker.URL()
+	const pasted = "ASecretThatWasPastedInThePlaceOfAnId0123"
 	var calls sync.WaitGroup
 	for line, want := range map[string]string{
 		"key revoke --descendants " + key.AccessKeyID:                          "revoke it by its id",
 		"key revoke --json " + session.AccessKeyID:                             `"stored": false`,
 		"key revoke " + byKey.TokenID:                                          notStored,
-		"key revoke AKIAMISSPELT":                                              "check its spelling",
+		"key revoke " + pasted:                                                 "check its spelling",
 		"service-account revoke ROBOT --reason leaked":                         notStored,
 		"service-account revoke-token " + token.TokenID:                        notStored,
 		"oidc revoke --issuer " + h.provider.Issuer + " --subject bad-subject": notStored,
@@ -146,6 +155,10 @@ func TestRevokingInAnOutage(t *testing.T) {
 	fleettest.Send(t, client.Client{Endpoint: taker.URL(), Token: portal.Token}, http.StatusServiceUnavailable, "DELETE /service-accounts/good", "")
 	h.want(true)
 	sh.Expect(t, "status", "", 1, "not yet stored and confirmed (7)")
+	sh.Expect(t, "service-account revoke-token timer", "", 1, "not the jti of a token")
+	sh.Expect(t, "service-account revoke "+sibling.TokenID, "", 1, "not a service account")
+	sh.Expect(t, "service-account revoke good --reason "+strings.Repeat("<", 1000), "", 1, "give a shorter reason")
+	sh.Expect(t, "iam delete-access-key --account-id "+h.AccountID+" --user-name alice --access-key-id "+good.AccessKeyID, "", 1, "can still use `lockstep key revoke`")
 	nul, _ := json.Marshal(map[string]string{"reason": "\x00"})
 	fleettest.Send(t, taker.Operator, http.StatusBadRequest, "DELETE /service-accounts/good", string(nul))
 	fleettest.Send(t, client.Client{Endpoint: taker.URL(), Token: strings.TrimPrefix(h.asks["good token"].Headers["Authorization"][0], "Bearer ")},
@@ -165,6 +178,7 @@ func TestRevokingInAnOutage(t *testing.T) {
 		SELECT string_agg(concat_ws(' ', action, actor, detail->>'reason', left(detail->>'outcome', 16)), ', ' ORDER BY action, detail->>'outcome')
 		FROM lockstep_iam.audit WHERE detail ? 'announced_at'`),
 		"RevokeAccessKey admin it was not found, RevokeAccessKey admin, RevokeAccessKey admin, RevokeAccessKey admin, RevokeOIDCTokens admin, RevokeServiceAccount admin leaked, RevokeToken admin")
+	must.Equal(t, "the pasted secret is on record", strings.Contains(h.Logs()+h.Shell().Expect(t, "audit", "", 0, ""), pasted), false)
 	h.Shell().Expect(t, "iam update-access-key --user-name mallory --status Active --access-key-id "+key.AccessKeyID, "", 0, "")
 	h.Expect(t, http.StatusOK, key, action, order)
 }

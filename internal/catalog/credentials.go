@@ -32,7 +32,7 @@ type Credential struct {
 	Origin              string // a SessionOrigin, as JSON
 }
 
-// MaxAncestors is how far up a chain of sessions is followed.
+// MaxAncestors is how far up a chain of sessions or tokens is followed.
 const MaxAncestors = 32
 
 // SessionOrigin says which revocations would end a session.

@@ -105,7 +105,7 @@ func (q Queries) Key(ctx context.Context, id string) (Key, error) {
 		return Key{}, err
 	}
 	if found.Total == 0 {
-		return Key{}, apierr.NotFound("The access key %s cannot be found. If it ever existed, it is gone and nothing that it did is on record.", id)
+		return Key{}, apierr.NotFound("The access key %.20s cannot be found. If it ever existed, it is gone and nothing that it did is on record.", id) // Half of a secret is none.
 	}
 	return found.Data[0], nil
 }

@@ -58,6 +58,9 @@ func (q Queries) StoreNotice(ctx context.Context, n Notice) (stored bool, err er
 	if n.Reason != "" {
 		entry.Detail["reason"] = n.Reason
 	}
+	if n.Descendants {
+		entry.Detail["descendants"] = "true"
+	}
 	if err = q.carryOut(ctx, n, &entry); apierr.Is(err, apierr.CodeNoSuchEntity) {
 		entry.Detail["outcome"], err = "it was not found, so nothing was revoked", nil
 	}
@@ -73,7 +76,7 @@ func (q Queries) carryOut(ctx context.Context, n Notice, entry *AuditEntry) (err
 	case n.Key != "":
 		key, err := q.Key(ctx, n.Key)
 		if err == nil {
-			entry.AccountID, entry.Detail["owner"] = key.AccountID(), key.Owner
+			entry.AccountID, entry.Target, entry.Detail["owner"] = key.AccountID(), key.ID, key.Owner
 			_, err = q.RevokeKey(ctx, key, n.Descendants, by)
 		}
 		return err

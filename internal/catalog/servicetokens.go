@@ -60,8 +60,9 @@ type TokenStanding struct {
 	Issues string
 	// UserID is set for the scope user. UserName is empty once that user has gone.
 	UserID, UserAccountID, UserName, UserPath string
-	// ParentID is the token that it was refreshed from or issued by, and ExecutorID the service account that made its own.
-	ParentID, ExecutorID string
+	// Ancestors are the token that it was refreshed from or issued by, and that one's in turn, up to
+	// MaxAncestors and with spaces between. ExecutorID is the service account that made its own.
+	Ancestors, ExecutorID string
 }
 
 // TokenStandings finds tokens by their jti.
@@ -71,11 +72,16 @@ func (q Queries) TokenStandings(ctx context.Context, ids []string) ([]TokenStand
 		       t.revoked_at IS NULL AND a.revoked_at IS NULL AND t.signing_key_id IN (SELECT id FROM lockstep_iam.signing_keys),
 		       a.id, a.account_id, a.name, a.metadata::text, a.scope, s.name IS NOT NULL, coalesce(s.policy, ''), coalesce(array_to_string(s.issues, ' '), ''),
 		       coalesce(a.user_id, ''), coalesce(i.account_id, ''), coalesce(i.name, ''), coalesce(i.path, ''),
-		       coalesce(t.parent_id, ''), coalesce(a.executor_id, '')
+		       (WITH RECURSIVE up (id, depth) AS (
+		            SELECT t.parent_id, 1
+		            UNION ALL SELECT (SELECT parent_id FROM lockstep_iam.service_tokens WHERE id = up.id), depth + 1
+		            FROM up WHERE id IS NOT NULL AND depth < $2)
+		        SELECT coalesce(string_agg(id, ' ' ORDER BY depth), '') FROM up),
+		       coalesce(a.executor_id, '')
 		FROM lockstep_iam.service_tokens t JOIN lockstep_iam.service_accounts a ON a.id = t.service_account_id
 		LEFT JOIN lockstep_iam.token_scopes s ON s.name = a.added_scope
 		LEFT JOIN lockstep_iam.identities i ON i.id = a.user_id AND i.kind = 'user'
-		WHERE t.id = `+wanted, ids)
+		WHERE t.id = `+wanted, ids, MaxAncestors)
 }
 
 // LiveTokenIDs pages through the tokens that are neither revoked nor expired.

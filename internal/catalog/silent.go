@@ -1,11 +1,15 @@
 package catalog
 
-import "context"
+import (
+	"context"
+	"time"
+)
 
 // A HoldUp is a process without a lease, for which writes must wait a whole grace.
 type HoldUp struct {
-	Replica     string `json:"replica"`
-	SecondsLeft int64  `json:"seconds_left"`
+	Replica     string     `json:"replica"`
+	LastSeen    *time.Time `json:"last_seen,omitempty"`
+	SecondsLeft int64      `json:"seconds_left"`
 }
 
 // HoldUps lists them.

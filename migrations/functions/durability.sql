@@ -33,8 +33,8 @@ CREATE OR REPLACE FUNCTION lockstep.write_beat(my_instance bigint, my_epoch uuid
 LANGUAGE plpgsql AS $$
 BEGIN
     PERFORM lockstep.commit_durably();
-    INSERT INTO lockstep.beat AS b (instance, epoch, number, sent_at, lease, grace, xid)
-    SELECT instance, epoch, my_number, clock_timestamp(), lease, grace, pg_current_xact_id() FROM lockstep.roster
+    INSERT INTO lockstep.beat AS b (instance, epoch, number, sent_at, lease, grace, xid, id)
+    SELECT instance, epoch, my_number, clock_timestamp(), lease, grace, pg_current_xact_id(), id FROM lockstep.roster
     WHERE instance = my_instance AND epoch = my_epoch AND epoch = (SELECT token FROM lockstep.current_epoch)
     ON CONFLICT (instance) DO UPDATE
     SET epoch = excluded.epoch, number = greatest(b.number, excluded.number), sent_at = excluded.sent_at, grace = excluded.grace,

@@ -15,6 +15,9 @@ func (d *Dir) noticePath(notice []byte) string {
 
 // SaveNotice keeps a notice for the node's successors.
 func (d *Dir) SaveNotice(notice []byte) error {
+	if err := os.MkdirAll(filepath.Dir(d.file.Name()), 0o700); err != nil { // It may have been cleaned away.
+		return err
+	}
 	file, err := os.OpenFile(d.noticePath(notice), os.O_WRONLY|os.O_CREATE, 0o600)
 	if err != nil {
 		return err

@@ -13,7 +13,8 @@ import (
 )
 
 const (
-	maxNoticeBytes = 4 << 10
+	// MaxNoticeBytes bounds one notice.
+	MaxNoticeBytes = 4 << 10
 	// A replica announces nothing while it holds maxNotices. It takes twice as many from
 	// others, who may have announced at the same time.
 	maxNotices = 1000
@@ -59,8 +60,8 @@ func (b *Board) post(notice []byte, limit int) (news bool, err error) {
 	if err, past := b.past[id]; past || b.held[id] != nil {
 		return false, err
 	}
-	if len(notice) == 0 || len(notice) > maxNoticeBytes {
-		return false, fmt.Errorf("a notice has from 1 to %d bytes", maxNoticeBytes)
+	if len(notice) == 0 || len(notice) > MaxNoticeBytes {
+		return false, fmt.Errorf("a notice has from 1 to %d bytes", MaxNoticeBytes)
 	}
 	if len(b.held) >= limit {
 		return false, errFull

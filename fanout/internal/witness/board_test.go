@@ -12,7 +12,7 @@ import (
 
 func TestAFullBoardFitsInMessagesAndTakesNoMore(t *testing.T) {
 	b := NewBoard(func([]byte) (func(), error) { return func() {}, nil })
-	notice := func(i int) []byte { return fmt.Appendf(nil, "%*d", maxNoticeBytes, i) }
+	notice := func(i int) []byte { return fmt.Appendf(nil, "%*d", MaxNoticeBytes, i) }
 	for i := range 2 * maxNotices {
 		if _, err := b.post(notice(i), maxNotices); (err != nil) != (i >= maxNotices) {
 			t.Fatalf("announcing notice %d: %v", i, err)

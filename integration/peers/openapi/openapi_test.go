@@ -167,6 +167,7 @@ func (w *walk) everyRoute(f *fleettest.Fleet) {
 	w.call("GET /management/rules", "", 200)
 	w.call("GET /management/lost-changes", "", 200)
 	w.call("POST /management/lost-changes/accept", "", 200)
+	w.call("POST /management/cluster/declare-dead", "", 200)
 	w.call("POST /management/cache/invalidate", `{"scope": "user", "selectors": {"account_id": "123456789012", "user_name": "admin"}}`, 200)
 	w.call("POST /management/accounts", `{"account_id": "`+other+`", "name": "acme"}`, 201)
 	w.call("POST /management/accounts/{id}/iam/{action}", `{"UserName": "alice"}`, 200, other, "CreateUser")

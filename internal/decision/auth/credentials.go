@@ -43,12 +43,6 @@ func (c *credential) takesToken(token string) bool {
 	return subtle.ConstantTimeCompare(sum[:], c.principal.session.tokenSHA256) == 1
 }
 
-// sessionLimit keeps sessions, of which any user can make any number, to about a quarter of the memory.
-func (a *Authority) sessionLimit() cache.Settings {
-	const sessionBytes, mostEntries = 1600, 10_000_000 // in both of its caches; of any cache
-	return cache.Settings{MaxEntries: int(min(a.Caches.Domain.Usage().MaxBytes/4/sessionBytes, mostEntries))}
-}
-
 // declareCredentials completes the cache of the temporary credentials, or that of the others.
 func (a *Authority) declareCredentials(temporary bool, cfg cache.Config[string, *credential]) *cache.Cache[string, *credential] {
 	// A secret, its text, the signing key of one scope, and the rounding up of small objects.

@@ -54,8 +54,8 @@ func (l *Denylist) Now() Denials {
 	return nil
 }
 
-// RefuseToken reports whether the principal of a bearer token has been revoked. Memory does not
-// show which tokens descend from another, so a token's revocation covers all that may.
+// RefuseToken reports whether the principal of a bearer token has been revoked. A token's
+// revocation also covers its account's tokens whose chains are too long to tell.
 func (all Denials) RefuseToken(p *Principal) bool {
 	for _, d := range all {
 		t, jti := p.Token, cmp.Or(d.Token, d.Key)
@@ -65,7 +65,8 @@ func (all Denials) RefuseToken(p *Principal) bool {
 		case p.Kind == KindOIDC:
 			refused = slices.Contains(t.Digests, d.digest) && !t.IssuedAt.After(d.IssuedUntil)
 		case jti != "":
-			refused = jti == p.TokenID || jti == t.ParentID || ofAccount(d.Key) || t.ParentID != "" && ofAccount(d.TokenAccount)
+			refused = jti == p.TokenID || slices.Contains(t.Ancestors, jti) || ofAccount(d.Key) ||
+				len(t.Ancestors) == catalog.MaxAncestors && ofAccount(d.TokenAccount)
 		default:
 			refused = ofAccount(d.ServiceAccount) || strings.EqualFold(d.ServiceAccount, p.Name)
 		}

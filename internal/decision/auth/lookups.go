@@ -40,12 +40,13 @@ type lookups struct {
 }
 
 func (a *Authority) declareLookups() {
-	sessionTags, sessionLimit := caches.Tagged(catalog.KeyTag, catalog.SessionTag), a.sessionLimit()
+	// Any user can make any number of sessions, so their two caches get a quarter of the memory at most.
+	sessionTags, memory := caches.Tagged(catalog.KeyTag, catalog.SessionTag), a.Caches.Domain.Usage().MaxBytes
 	a.keys = a.declareCredentials(false, cache.Config[string, *credential]{
 		Name: CacheCredential, Tags: caches.Tagged(catalog.KeyTag), Preload: caches.Listed(a.Catalog.AccessKeyIDs, catalog.KeyTag),
 	})
 	a.sessionKeys = a.declareCredentials(true, cache.Config[string, *credential]{
-		Name: CacheSessions, Settings: sessionLimit, Tags: sessionTags, Preload: caches.Listed(a.Catalog.SessionIDs, catalog.SessionTag),
+		Name: CacheSessions, MaxBytes: memory * 3 / 16, Tags: sessionTags, Preload: caches.Listed(a.Catalog.SessionIDs, catalog.SessionTag),
 	})
 	a.operators = a.declareOperators()
 	a.tagged = a.declareTagged()
@@ -55,7 +56,7 @@ func (a *Authority) declareLookups() {
 	a.users = a.declareIdentities(catalog.User, CacheUsers)
 	a.roles = a.declareIdentities(catalog.Role, CacheRoles)
 	a.sessions = declare(a, cache.Config[string, *facts]{
-		Name: CacheSessionData, Settings: sessionLimit, Tags: sessionTags, Preload: caches.Listed(a.Catalog.SessionIDs, catalog.SessionTag),
+		Name: CacheSessionData, MaxBytes: memory / 16, Tags: sessionTags, Preload: caches.Listed(a.Catalog.SessionIDs, catalog.SessionTag),
 	}, a.loadSessions, endedSession)
 	a.resources = declare(a, cache.Config[catalog.Resource, *facts]{
 		Name: CacheResourceTags,

@@ -76,8 +76,9 @@ type Token struct {
 	Digests  []catalog.OIDCDigest
 	// Use is nil unless Lockstep issued the token.
 	Use *Use
-	// ParentID and ExecutorID are as in a service token's [catalog.TokenStanding].
-	ParentID, ExecutorID string
+	// Ancestors and ExecutorID are as in a service token's [catalog.TokenStanding].
+	Ancestors  []string
+	ExecutorID string
 	// Claims returns an OIDC token's claims, which are shared. It is nil for a service token.
 	Claims func() jwt.Object
 }

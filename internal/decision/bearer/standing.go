@@ -1,11 +1,13 @@
 package bearer
 
 import (
+	"cmp"
 	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 	"strings"
 	"time"
 	"unsafe"
@@ -72,10 +74,10 @@ func newStanding(row catalog.TokenStanding, policies *caches.Policies) (*standin
 		// With %v, since a stored value that is bad is not the caller's fault.
 		return nil, fmt.Errorf("service account %s: %v", row.ServiceAccountID, err) //nolint:errorlint // See above.
 	}
-	p.Token = &auth.Token{Use: auth.TokenUse(row.TokenID, row.ServiceAccountID), Expires: row.ExpiresAt, ParentID: row.ParentID, ExecutorID: row.ExecutorID}
+	p.Token = &auth.Token{Use: auth.TokenUse(row.TokenID, row.ServiceAccountID), Expires: row.ExpiresAt, Ancestors: strings.Fields(row.Ancestors), ExecutorID: row.ExecutorID}
 	st := &standing{principal: p, keyID: row.KeyID, expiresAt: row.ExpiresAt, digest: caches.Digest(row)}
 	st.introspects = row.AddedScope && strings.Contains(strings.ToLower(row.ScopePolicy), `"`+strings.ToLower(ActionIntrospectToken)+`"`)
-	st.bytes = int(unsafe.Sizeof(*st)+unsafe.Sizeof(*p)+unsafe.Sizeof(*p.Token)+unsafe.Sizeof(*p.Token.Use)) + p.Size() + policyBytes + 2*len(row.TokenID) + len(row.KeyID)
+	st.bytes = int(unsafe.Sizeof(*st)+unsafe.Sizeof(*p)+unsafe.Sizeof(*p.Token)+unsafe.Sizeof(*p.Token.Use)) + p.Size() + policyBytes + 2*len(row.TokenID) + len(row.KeyID) + 2*len(row.Ancestors)
 	if row.Issues != "" {
 		st.mandate, err = newMandate(row)
 		st.bytes += len(row.Issues) + 2*len(row.Metadata)
@@ -112,11 +114,24 @@ func principal(row catalog.TokenStanding, scope catalog.TokenScope, policies *ca
 }
 
 // RecallServiceAccount returns the id of the service account that memory has under an id or a
-// name, or of the one that has a token with that jti. It is empty if there is none.
+// name. It is empty if there is none.
 func (v *Verifier) RecallServiceAccount(ref string) string {
-	for jti, st := range v.standing.All() {
-		if p := st.principal; ref == jti || ref == p.ID || strings.EqualFold(ref, p.Name) {
+	for _, st := range v.standing.All() {
+		if p := st.principal; ref == p.ID || strings.EqualFold(ref, p.Name) {
 			return p.ID
+		}
+	}
+	return ""
+}
+
+// RecallAccountOfToken is RecallServiceAccount by the jti of a token, or of an expired one that another descends from.
+func (v *Verifier) RecallAccountOfToken(jti string) string {
+	for id, st := range v.standing.All() {
+		switch p := st.principal; {
+		case id == jti:
+			return p.ID
+		case slices.Contains(p.Token.Ancestors, jti):
+			return cmp.Or(p.Token.ExecutorID, p.ID)
 		}
 	}
 	return ""

@@ -37,9 +37,8 @@ type counted struct {
 	stats func() cache.Stats
 }
 
-// Add declares a cache, on the set's domain and settings, of which cfg can only lower
-// MaxEntries. If that fails it returns nil and Err says why, so that a list of
-// declarations needs one check.
+// Add declares a cache, on the set's domain and settings. If that fails it
+// returns nil and Err says why, so that a list of declarations needs one check.
 func Add[K comparable, V any](s *Set, cfg cache.Config[K, V]) *cache.Cache[K, V] {
 	cfg.MeterProvider = s.MeterProvider
 	c := AddUncounted(s, cfg)
@@ -52,11 +51,7 @@ func Add[K comparable, V any](s *Set, cfg cache.Config[K, V]) *cache.Cache[K, V]
 // AddUncounted is Add for a cache whose reader keeps the value and its receipt. Such a
 // reader never hits, so the cache is left out of the counters.
 func AddUncounted[K comparable, V any](s *Set, cfg cache.Config[K, V]) *cache.Cache[K, V] {
-	own := cfg.MaxEntries
 	cfg.Domain, cfg.Settings, cfg.Logger = s.Domain, s.Settings, s.Logger
-	if own > 0 {
-		cfg.MaxEntries = min(own, cmp.Or(cfg.MaxEntries, own))
-	}
 	if !s.Preload {
 		cfg.Preload = nil
 	} else if cfg.Preload != nil {

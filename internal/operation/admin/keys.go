@@ -92,8 +92,9 @@ func (s *Service) RevokeKey(ctx context.Context, c *auth.Caller, in KeyRevocatio
 		return err
 	})
 	if ops.Unavailable(err) {
-		n := catalog.Notice{Key: in.ID, TokenAccount: s.run.Bearer.RecallServiceAccount(in.ID), Descendants: in.Descendants}
-		out.Announced, err = s.run.Announce(ctx, c, rec, n, n.TokenAccount != "" || s.run.Auth.HoldsKey(ctx, in.ID), err)
+		n := catalog.Notice{Key: in.ID, TokenAccount: s.run.Bearer.RecallAccountOfToken(in.ID), Descendants: in.Descendants}
+		recognized := s.run.Auth.HoldsKey(ctx, in.ID) || n.TokenAccount != "" || s.run.Bearer.RecallServiceAccount(in.ID) == in.ID
+		out.Announced, err = s.run.Announce(ctx, c, rec, n, recognized, err)
 	}
 	if err != nil || out.Announced != nil {
 		return out, err

@@ -46,6 +46,9 @@ func (c Cluster) Faults() (all []string) {
 	var names []string
 	var longest int64
 	for _, h := range c.HoldUps {
+		if h.LastSeen != nil { // Its successor may have its name.
+			h.Replica += " (last seen " + h.LastSeen.UTC().Format(time.RFC3339) + ")"
+		}
 		names, longest = append(names, h.Replica), max(longest, h.SecondsLeft)
 	}
 	if names != nil {
@@ -57,7 +60,7 @@ func (c Cluster) Faults() (all []string) {
 			r.Health = c.Self.Health
 		}
 		if r.UnreachableWitnesses != "" && !r.Silent {
-			all = append(all, fmt.Sprintf("%s cannot reach witnesses that it needs in an outage: %s. Check the network, the list's URLs and witness_ca_file.", r.ID, r.UnreachableWitnesses))
+			all = append(all, fmt.Sprintf("%s cannot reach witnesses that it needs in an outage: %s. Check that they are running, and the network, the list's URLs and witness_ca_file.", r.ID, r.UnreachableWitnesses))
 		}
 	}
 	return all

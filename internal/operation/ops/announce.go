@@ -51,21 +51,30 @@ func (r *Runner) Announce(ctx context.Context, c *auth.Caller, rec Record, n cat
 	if strings.ContainsRune(rec.Target+n.OIDC.Value+n.Reason, 0) { // It could never be stored.
 		return nil, apierr.Invalid("text must be valid UTF-8 without NUL characters")
 	}
+	if !recognized { // It may be a secret that was pasted in the place of its id.
+		rec.Target = ""
+	}
 	n.ID, n.Audit = rand.Text(), rec.By(c)
 	n.Audit.OccurredAt, n.Audit.Detail = time.Now(), nil
 	sealed, err := r.Catalog.SealNotice(n)
 	if err != nil {
 		return nil, err
 	}
+	if len(sealed) > fanout.MaxNoticeBytes {
+		return nil, apierr.Invalid("the revocation has to go through the witnesses, and is too long for that; give a shorter reason")
+	}
 	unreached, err := r.Node.Announce(ctx, sealed)
 	if errors.Is(err, fanout.ErrNoWitnesses) {
 		return nil, cause
 	}
+	stored := apierr.Is(cause, apierr.CodeUnconfirmed)
 	if err != nil {
 		e := *apierr.From(cause)
-		e.Message = strings.TrimSuffix(e.Message, ".") + ". The witnesses could not put it in force everywhere either, though some replicas may enforce and store it: " + err.Error()
+		if !stored {
+			e.Message = "The revocation could not be stored, though some replicas may enforce it and store it later."
+		}
+		e.Message += " The witnesses could not put it in force everywhere: " + err.Error()
 		return nil, &e
 	}
-	stored := apierr.Is(cause, apierr.CodeUnconfirmed)
 	return &Announced{Stored: stored, Unrecognized: !recognized && !stored, Unreached: unreached}, nil
 }

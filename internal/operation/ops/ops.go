@@ -226,7 +226,7 @@ func (r *Runner) explain(err error) error {
 func (r *Runner) unconfirmed(err error, code, state string) error {
 	risk := "a replica may serve the old data for up to one lease"
 	if waiting, ok := errors.AsType[*fanout.WaitError](err); ok {
-		risk = "the fleet is " + waiting.Error() + ". If that process is dead, `lockstep declare-dead` ends the wait"
+		risk = "the fleet is " + waiting.Error() + ". If `lockstep status` names only dead processes, `lockstep declare-dead --yes` ends the wait"
 	} else if r.Node.Status().Quorum != nil {
 		risk = "a replica may serve the old data until its grace ends"
 	}

@@ -11,6 +11,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/catalog"
 	"github.com/lockstep-cache/lockstep/internal/decision/auth"
 )
 
@@ -19,6 +20,9 @@ const maxWait = 10 * time.Second
 
 var errNoTurn = apierr.New(http.StatusServiceUnavailable, apierr.CodeUnavailable,
 	"too many changes are waiting for the database at this replica; nothing was changed, so try again")
+
+var errRevokeOtherwise = apierr.New(http.StatusServiceUnavailable, apierr.CodeUnavailable,
+	"%s. An operator can still use `lockstep key revoke`, `service-account revoke` and `oidc revoke`", catalog.ErrCutOff.Message)
 
 // Turns has mutations queue ahead of the pool, each Class for connections of its own. So
 // no load of one class delays another, and none takes the connection that a miss needs.
@@ -41,7 +45,9 @@ func NewTurns(connections int, perSecond float64, burst int) *Turns {
 
 // turn waits until a mutation may use a connection, which it does until it calls leave.
 func (r *Runner) turn(ctx context.Context, c *auth.Caller, rec *Record) (leave func(), err error) {
-	if err := r.InTouch(); err != nil {
+	if err := r.InTouch(); err != nil && rec.Class == Revoking {
+		return nil, errRevokeOtherwise
+	} else if err != nil {
 		return nil, err
 	}
 	// All the sessions of a user or a role count as one, whatever they are named.

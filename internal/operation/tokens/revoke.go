@@ -82,6 +82,9 @@ func (s *Service) Revoke(ctx context.Context, c *auth.Caller, in AccountRevocati
 	})
 	if ops.Unavailable(err) && c.IsOperator() { // A notice is stored without a check of any mandate.
 		id := s.run.Bearer.RecallServiceAccount(in.IdentityID)
+		if id == "" && s.run.Bearer.RecallAccountOfToken(in.IdentityID) != "" {
+			return out, apierr.NotFound("That is the jti of a token, and not a service account.")
+		}
 		rec.Target = in.IdentityID
 		return s.announce(ctx, c, rec, catalog.Notice{ServiceAccount: cmp.Or(id, in.IdentityID), Descendants: in.Descendants, Reason: in.Reason}, id != "", err)
 	}
@@ -116,7 +119,10 @@ func (s *Service) RevokeToken(ctx context.Context, c *auth.Caller, in TokenRevoc
 	}
 	out, err := s.revokeToken(ctx, m, in)
 	if ops.Unavailable(err) && c.IsOperator() {
-		n := catalog.Notice{Token: in.TokenID, TokenAccount: s.run.Bearer.RecallServiceAccount(in.TokenID), Descendants: in.Descendants, Reason: in.Reason}
+		n := catalog.Notice{Token: in.TokenID, TokenAccount: s.run.Bearer.RecallAccountOfToken(in.TokenID), Descendants: in.Descendants, Reason: in.Reason}
+		if n.TokenAccount == "" && s.run.Bearer.RecallServiceAccount(in.TokenID) != "" {
+			return out, apierr.NotFound("That is a service account, and not the jti of a token.")
+		}
 		return s.announce(ctx, c, ops.Record{Action: "RevokeToken", Target: in.TokenID}, n, n.TokenAccount != "", err)
 	}
 	return out, err
