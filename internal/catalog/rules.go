@@ -11,9 +11,9 @@ const RulesTag = "rules"
 
 // StoredRules are the fleet's rules. The zero value means that nothing is stored.
 type StoredRules struct {
-	// Stamp is new with each write.
-	Stamp string
-	// Applied is false while there is only the first apply's notice.
+	// Revision is new with each write.
+	Revision string
+	// Applied is false while there is only the first apply's intent.
 	Applied  bool
 	Document string
 	At       time.Time
@@ -22,10 +22,10 @@ type StoredRules struct {
 
 // Same reports whether r and other are one write, which nobody has edited since.
 func (r StoredRules) Same(other StoredRules) bool {
-	return r.Stamp == other.Stamp && r.Applied == other.Applied && r.Document == other.Document
+	return r.Revision == other.Revision && r.Applied == other.Applied && r.Document == other.Document
 }
 
-const selectRules = `SELECT stamp::text, document IS NOT NULL, coalesce(document, ''), applied_at, applied_by FROM lockstep_iam.rules`
+const selectRules = `SELECT revision::text, document IS NOT NULL, coalesce(document, ''), applied_at, applied_by FROM lockstep_iam.rules`
 
 // Rules returns the stored rules.
 func (q Queries) Rules(ctx context.Context) (StoredRules, error) {
@@ -37,27 +37,27 @@ func (q Queries) LockRules(ctx context.Context) (StoredRules, error) {
 	return one[StoredRules](ctx, q, nil, selectRules+` FOR UPDATE`)
 }
 
-// RulesStamp returns only the Stamp of the stored rules.
-func (q Queries) RulesStamp(ctx context.Context) (string, error) {
-	row, err := one[struct{ Stamp string }](ctx, q, nil, `SELECT stamp::text FROM lockstep_iam.rules`)
-	return row.Stamp, err
+// RulesRevision returns only the Revision of the stored rules.
+func (q Queries) RulesRevision(ctx context.Context) (string, error) {
+	row, err := one[struct{ Revision string }](ctx, q, nil, `SELECT revision::text FROM lockstep_iam.rules`)
+	return row.Revision, err
 }
 
-// PutRulesNotice stores the notice that rules are coming, unless something is stored already.
-func (q Queries) PutRulesNotice(ctx context.Context, by string) error {
+// PutRulesIntent stores the intent that rules are coming, unless something is stored already.
+func (q Queries) PutRulesIntent(ctx context.Context, by string) error {
 	_, err := q.db.Exec(ctx, `INSERT INTO lockstep_iam.rules (applied_by) VALUES ($1) ON CONFLICT DO NOTHING`, by)
 	return err
 }
 
-// DeleteRulesNotice takes a notice back, unless rules have replaced it.
-func (q Queries) DeleteRulesNotice(ctx context.Context, stamp string) error {
-	_, err := q.db.Exec(ctx, `DELETE FROM lockstep_iam.rules WHERE document IS NULL AND stamp::text = $1`, stamp)
+// DeleteRulesIntent takes an intent back, unless rules have replaced it.
+func (q Queries) DeleteRulesIntent(ctx context.Context, revision string) error {
+	_, err := q.db.Exec(ctx, `DELETE FROM lockstep_iam.rules WHERE document IS NULL AND revision::text = $1`, revision)
 	return err
 }
 
-// ReplaceRules replaces the stored rules, or their notice.
+// ReplaceRules replaces the stored rules, or their intent.
 func (q Queries) ReplaceRules(ctx context.Context, document, by string) error {
-	_, err := q.db.Exec(ctx, `UPDATE lockstep_iam.rules SET stamp = DEFAULT, document = $1, applied_at = DEFAULT, applied_by = $2`, document, by)
+	_, err := q.db.Exec(ctx, `UPDATE lockstep_iam.rules SET revision = DEFAULT, document = $1, applied_at = DEFAULT, applied_by = $2`, document, by)
 	return err
 }
 
@@ -65,13 +65,13 @@ func (q Queries) ReplaceRules(ctx context.Context, document, by string) error {
 type RulesReport struct {
 	Replica  string
 	Embedded bool
-	// Stamp is that of the stored rules that the process has read.
-	Stamp   string
-	Digests map[string]string
+	// Revision is that of the stored rules that the process has read.
+	Revision string
+	Digests  map[string]string
 	// Faults say what the process cannot use. Each continues a sentence that begins with its name.
 	Faults []string
 
-	// Live means that the process holds a lease, and Current that its Stamp is the stored one.
+	// Live means that the process holds a lease, and Current that its Revision is the stored one.
 	// PutRulesReport ignores both.
 	Live, Current bool
 }
@@ -86,8 +86,8 @@ const replacedReport = `(r.instance NOT IN ` + leasedInstances + ` AND EXISTS (
 // RulesReports lists the reports of the processes that have neither stopped cleanly nor been replaced.
 func (q Queries) RulesReports(ctx context.Context) ([]RulesReport, error) {
 	return list[RulesReport](ctx, q, `
-		SELECT replica, embedded, stamp, digests, faults, instance IN `+leasedInstances+`,
-		       stamp = coalesce((SELECT stamp::text FROM lockstep_iam.rules), '')
+		SELECT replica, embedded, revision, digests, faults, instance IN `+leasedInstances+`,
+		       revision = coalesce((SELECT revision::text FROM lockstep_iam.rules), '')
 		FROM lockstep_iam.rules_reports r WHERE NOT `+replacedReport+` ORDER BY replica, joined_at`)
 }
 
@@ -106,8 +106,8 @@ func (q Queries) PutRulesReport(ctx context.Context, instance int64, joinedAt ti
 				SELECT instance FROM lockstep_iam.rules_reports
 				WHERE instance <> $1 AND instance NOT IN `+leasedInstances+` ORDER BY joined_at DESC OFFSET 1000))
 		INSERT INTO lockstep_iam.rules_reports VALUES ($1, $2, $3, $4, $5, $6, $7)
-		ON CONFLICT (instance) DO UPDATE SET stamp = $5, digests = $6, faults = $7`,
-		instance, r.Replica, joinedAt, r.Embedded, r.Stamp, r.Digests, r.Faults)
+		ON CONFLICT (instance) DO UPDATE SET revision = $5, digests = $6, faults = $7`,
+		instance, r.Replica, joinedAt, r.Embedded, r.Revision, r.Digests, r.Faults)
 	return err
 }
 

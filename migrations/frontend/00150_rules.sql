@@ -2,8 +2,8 @@
 CREATE TABLE lockstep_iam.rules (
     one        boolean PRIMARY KEY DEFAULT true CHECK (one),
     -- New with each write, so that a process can say which write it has seen.
-    stamp      uuid NOT NULL DEFAULT gen_random_uuid(),
-    -- TOML. While it is null, the row is only the first apply's notice that rules are coming.
+    revision   uuid NOT NULL DEFAULT gen_random_uuid(),
+    -- TOML. While it is null, the row is only the first apply's intent that rules are coming.
     document   text,
     applied_at timestamptz NOT NULL DEFAULT now(),
     applied_by text NOT NULL
@@ -18,7 +18,7 @@ CREATE TABLE lockstep_iam.rules_reports (
     joined_at timestamptz NOT NULL,
     embedded  boolean NOT NULL,
     -- Empty if the process found no row in rules.
-    stamp     text NOT NULL,
+    revision  text NOT NULL,
     digests   jsonb NOT NULL,
     faults    text[]
 );

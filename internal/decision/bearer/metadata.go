@@ -24,8 +24,6 @@ const (
 	maxIDBytes       = 128
 )
 
-const metadataKeyPrefix = auth.MetadataKeyPrefix
-
 // The members of the metadata that Lockstep itself reads.
 const (
 	keyAllowedPaths = "allowed_paths"
@@ -88,10 +86,10 @@ func MetadataMembers(document json.RawMessage) (jwt.Object, error) {
 
 func (m *Metadata) add(name string, values []string) error {
 	folded := strings.ToLower(name)
-	if _, twice := m.keys[metadataKeyPrefix+folded]; twice {
+	if _, twice := m.keys[auth.MetadataKeyPrefix+folded]; twice {
 		return apierr.Invalid("metadata has %q twice; its keys ignore letter case", folded)
 	}
-	m.keys[metadataKeyPrefix+folded] = values
+	m.keys[auth.MetadataKeyPrefix+folded] = values
 	switch folded {
 	case keyAllowedPaths, keyIPWhitelist, keyTriggerTypes:
 		if len(values) == 0 || slices.Contains(values, "") {
@@ -132,7 +130,7 @@ var (
 func (m *Metadata) CheckSpelling(scope catalog.TokenScope) error {
 	limits, scopePolicy := []string{keyAllowedPaths, keyIPWhitelist}, strings.ToLower(string(scope.Policy))
 	for _, key := range slices.Sorted(maps.Keys(m.keys)) {
-		name := strings.TrimPrefix(key, metadataKeyPrefix)
+		name := strings.TrimPrefix(key, auth.MetadataKeyPrefix)
 		if slices.Contains(limits, name) || strings.Contains(scopePolicy, key+`"`) || strings.Contains(scopePolicy, key+"}") {
 			continue
 		}
@@ -151,7 +149,7 @@ func (m *Metadata) CheckSpelling(scope catalog.TokenScope) error {
 	return nil
 }
 
-func (m *Metadata) list(name string) []string { return m.keys[metadataKeyPrefix+name] }
+func (m *Metadata) list(name string) []string { return m.keys[auth.MetadataKeyPrefix+name] }
 
 // Text returns a member that has one value.
 func (m *Metadata) Text(name string) string { return strings.Join(m.list(name), "") }

@@ -42,7 +42,7 @@ const (
 	triggerARN = "arn:aws:events:::trigger/"
 	// eachTrigger stands for one resource for each trigger type. A policy
 	// variable holds a single value, so policyFor writes them out.
-	eachTrigger = `["` + triggerARN + `${` + metadataKeyPrefix + keyTriggerTypes + `}"]`
+	eachTrigger = `["` + triggerARN + `${` + auth.MetadataKeyPrefix + keyTriggerTypes + `}"]`
 )
 
 func statements(list string) json.RawMessage {
@@ -71,7 +71,7 @@ var BuiltInScopes = []catalog.TokenScope{{
 	Policy: statements(`
 		{"Sid": "ReadKeys", "Effect": "Allow", "Action": ["keys:Get*", "keys:List*", "keys:Describe*", "keys:Read*"], "Resource": "*"},
 		{"Sid": "UpdateOwnExecution", "Effect": "Allow", "Action": "executions:Update",
-			"Resource": "` + ExecutionARN + `${` + metadataKeyPrefix + KeyExecutionID + `}"}`),
+			"Resource": "` + ExecutionARN + `${` + auth.MetadataKeyPrefix + KeyExecutionID + `}"}`),
 }, {
 	Name: ScopeWebhook, Description: "Create events and trigger actions, at metadata.allowed_paths",
 	DefaultTTLSeconds: 90 * day, MaxTTLSeconds: 365 * day, BuiltIn: true,

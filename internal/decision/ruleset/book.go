@@ -106,12 +106,12 @@ func (b *Book) Receipt(ctx context.Context) (cache.Receipt, error) {
 
 // CheckSnapshot fails unless a snapshot of the database has the rules that are in force.
 func (b *Book) CheckSnapshot(ctx context.Context, snapshot catalog.Queries) error {
-	stamp := b.Latest().Stored.Stamp
-	if stamp == "" {
+	revision := b.Latest().Stored.Revision
+	if revision == "" {
 		return nil
 	}
-	found, err := snapshot.RulesStamp(ctx)
-	if err == nil && found != stamp {
+	found, err := snapshot.RulesRevision(ctx)
+	if err == nil && found != revision {
 		return ErrChanging
 	}
 	return err
@@ -120,13 +120,13 @@ func (b *Book) CheckSnapshot(ctx context.Context, snapshot catalog.Queries) erro
 func (b *Book) current(ctx context.Context) (*held, error) {
 	h := b.held.Load()
 	// A process that has seen nothing stored can do without the database: the first
-	// apply stores no rules until this process has reported its notice.
-	unbound := h.edition.Stored.Stamp == ""
+	// apply stores no rules until this process has reported its intent.
+	unbound := h.edition.Stored.Revision == ""
 	if h.receipt.Current() || unbound && !b.cfg.Caches.Domain.Leased() {
 		return h, nil
 	}
 	fresh, err := b.read(ctx)
-	if err != nil && unbound && b.Latest().Stored.Stamp == "" {
+	if err != nil && unbound && b.Latest().Stored.Revision == "" {
 		return h, nil
 	}
 	return fresh, err

@@ -38,7 +38,7 @@ func (b *Book) startReporting(ctx context.Context) (err error) {
 	if err := b.sendReport(ctx); err != nil {
 		return err
 	}
-	// A first apply that did not see that report had stored its notice before.
+	// A first apply that did not see that report had stored its intent before.
 	if err = b.cfg.Node.CatchUp(ctx); err == nil {
 		_, err = b.read(ctx)
 	}
@@ -127,7 +127,7 @@ func (b *Book) sendReport(ctx context.Context) error {
 	ctx, cancel := context.WithTimeout(ctx, reportTimeout)
 	defer cancel()
 	err := b.cfg.Catalog.PutRulesReport(ctx, r.instance, b.cfg.Self.JoinedAt, catalog.RulesReport{
-		Replica: b.cfg.Self.ID, Embedded: b.cfg.Embedded != nil, Stamp: e.Stored.Stamp, Digests: e.digests(), Faults: e.faults,
+		Replica: b.cfg.Self.ID, Embedded: b.cfg.Embedded != nil, Revision: e.Stored.Revision, Digests: e.digests(), Faults: e.faults,
 	})
 	if err == nil {
 		r.edition, r.epoch = e, epoch

@@ -5,7 +5,7 @@
 // What the database holds says whose rules those are:
 //
 //	nothing    the process's own file; a public route needs no lease
-//	a notice   the process's own file, under the lease; the first apply is waiting for everyone to know
+//	an intent  the process's own file, under the lease; the first apply is waiting for everyone to know
 //	a set      that set, under the lease
 package ruleset
 

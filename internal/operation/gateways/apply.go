@@ -82,9 +82,9 @@ func (s *Service) Apply(ctx context.Context, c *auth.Caller, in Application) (Ap
 	if err != nil || in.DryRun {
 		return out, err
 	}
-	var notice string
+	var intent string
 	if out.First {
-		if notice, err = s.giveNotice(ctx, c, in.AssumeStopped); err != nil {
+		if intent, err = s.declareIntent(ctx, c, in.AssumeStopped); err != nil {
 			return Applied{}, err
 		}
 	}
@@ -95,7 +95,7 @@ func (s *Service) Apply(ctx context.Context, c *auth.Caller, in Application) (Ap
 		if err != nil {
 			return err
 		}
-		if !stored.Applied && (notice == "" || stored.Stamp != notice) {
+		if !stored.Applied && (intent == "" || stored.Revision != intent) {
 			return errOvertaken
 		}
 		if err := tx.LockTokenScopes(ctx); err != nil {
@@ -126,7 +126,7 @@ func (s *Service) Apply(ctx context.Context, c *auth.Caller, in Application) (Ap
 		err = s.run.Confirm(ctx)
 	}
 	if err != nil {
-		s.withdrawNotice(ctx, notice)
+		s.withdrawIntent(ctx, intent)
 		return Applied{}, err
 	}
 
@@ -178,19 +178,19 @@ func summary(changes []ruleset.Change) map[string]string {
 }
 
 const (
-	// noticeWait is how long replicas have to report the first apply's notice.
-	noticeWait = 10 * time.Second
+	// intentWait is how long replicas have to report the first apply's intent.
+	intentWait = 10 * time.Second
 	// faultsWait is how long they have to say what they make of new rules. It outlasts
 	// their wait for a new issuer's keys.
 	faultsWait = 5 * time.Second
 )
 
-// giveNotice has every replica promise to serve no public route without a lease, and returns
-// the notice's stamp. Until then a confirmation means nothing to one that is cut off.
-func (s *Service) giveNotice(ctx context.Context, c *auth.Caller, assumeStopped bool) (stamp string, err error) {
+// declareIntent has every replica promise to serve no public route without a lease, and returns
+// the intent's revision. Until then a confirmation means nothing to one that is cut off.
+func (s *Service) declareIntent(ctx context.Context, c *auth.Caller, assumeStopped bool) (revision string, err error) {
 	err = s.run.Catalog.Write(ctx, func(ctx context.Context, tx catalog.Queries) (err error) {
-		if err = tx.PutRulesNotice(ctx, c.String()); err == nil {
-			stamp, err = tx.RulesStamp(ctx)
+		if err = tx.PutRulesIntent(ctx, c.String()); err == nil {
+			revision, err = tx.RulesRevision(ctx)
 		}
 		return err
 	})
@@ -198,7 +198,7 @@ func (s *Service) giveNotice(ctx context.Context, c *auth.Caller, assumeStopped 
 		return "", err
 	}
 	needed := func(r catalog.RulesReport) bool { return !r.Embedded && (r.Live || !assumeStopped) }
-	reports, err := s.awaitReports(ctx, noticeWait, needed)
+	reports, err := s.awaitReports(ctx, intentWait, needed)
 	var silent []string
 	for _, r := range reports {
 		if needed(r) && !r.Current {
@@ -211,20 +211,20 @@ func (s *Service) giveNotice(ctx context.Context, c *auth.Caller, assumeStopped 
 			"Reconnect them or, if they have stopped for good, add --assume-stopped.", strings.Join(silent, ", "))
 	}
 	if err != nil {
-		s.withdrawNotice(ctx, stamp)
+		s.withdrawIntent(ctx, revision)
 	}
-	return stamp, err
+	return revision, err
 }
 
-// withdrawNotice lets public routes do without a lease again. If that fails, the notice
+// withdrawIntent lets public routes do without a lease again. If that fails, the intent
 // stays until the next apply.
-func (s *Service) withdrawNotice(ctx context.Context, stamp string) {
-	if stamp == "" {
+func (s *Service) withdrawIntent(ctx context.Context, revision string) {
+	if revision == "" {
 		return
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), s.run.Catalog.Patience)
 	defer cancel()
-	if err := s.run.Catalog.DeleteRulesNotice(ctx, stamp); err != nil {
+	if err := s.run.Catalog.DeleteRulesIntent(ctx, revision); err != nil {
 		s.run.Logger.WarnContext(ctx, "the first apply failed, and public routes need a lease all the same", "error", err)
 	}
 }
