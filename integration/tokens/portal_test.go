@@ -61,9 +61,17 @@ func TestAPortalManagesItsCustomersTokens(t *testing.T) {
 			`"scope": "customer", "account_id": "` + elsewhere + `"`: 403, `"scope": "customer", "ttl_days": 31`: 400,
 			`"scope": "customer", "metadata": {"region": "us"}`: 403, `"scope": "customer", "metadata": {"Region": ["eu", "us"]}`: 403,
 			`"scope": "customer", "metadata": {"region": null}`: 403, `"scope": "customer", "metadata": {"region": "eu", "Region": "us"}`: 403,
+			`"scope": "customer", "metadata": {"Region.id": "us"}`: 403,
 		} {
 			f.send(portal.operator, status, "POST", "/service-accounts", `{"name": "new", `+body+`}`)
 		}
+		// A revoked account's name, and so its ARN, goes only to a portal that could manage it.
+		f.create(`{"name": "globex", "scope": "customer", "metadata": {"region": "us"}}`)
+		f.send(f.operator, 200, "DELETE", "/service-accounts/globex", "")
+		f.send(portal.operator, 409, "POST", "/service-accounts", `{"name": "globex", "scope": "customer"}`)
+		portal.create(`{"name": "acme", "scope": "customer"}`)
+		f.send(portal.operator, 200, "DELETE", "/service-accounts/acme", "")
+
 		beyond := []tokens.Issued{
 			own, {Name: "missing", TokenID: "MISSING"},
 			f.create(`{"name": "scope", "scope": "readonly", "metadata": {"region": "eu"}}`),
@@ -86,8 +94,10 @@ func TestAPortalManagesItsCustomersTokens(t *testing.T) {
 
 		// No policy gives a mandate, and a scope's loss of one is in force when the call returns.
 		f.send(f.operator, 200, "PUT", "/management/token-scopes/all", `{"policy": {"Statement": {"Effect": "Allow", "Action": "*", "Resource": "*"}}}`)
+		all := f.create(`{"name": "all", "scope": "all"}`)
+		fleettest.Send(t, f.bearer(all.Token), 403, "POST /executions/e/tokens", `{"metadata": {"region": "us"}}`, "is not an executor")
 		f.putScope(0, "in force", "portal", "--issues", "")
-		for _, token := range []string{own.Token, mine.Token, f.create(`{"name": "all", "scope": "all"}`).Token} {
+		for _, token := range []string{own.Token, mine.Token, all.Token} {
 			for _, r := range f.Replicas {
 				fleettest.Send(t, client.Client{Endpoint: r.URL(), Token: token}, 403, "POST /service-accounts", `{"name": "new", "scope": "customer"}`, "a scope that issues")
 			}
@@ -98,9 +108,14 @@ func TestAPortalManagesItsCustomersTokens(t *testing.T) {
 func TestNoScopeIssuesOneThatReachesFurther(t *testing.T) {
 	t.Parallel()
 	f := startPortal(t)
-	for _, name := range []string{"admin", "user", "executor", "portal", "reseller"} {
+	f.send(f.operator, 200, "PUT", "/management/token-scopes/runner",
+		`{"policy": {"Statement": {"Effect": "Allow", "Action": "lockstep:IssueExecutionToken", "Resource": "*"}}}`)
+	for _, name := range []string{"admin", "user", "executor", "runner", "portal", "reseller"} {
 		f.putScope(1, "can issue or act as others", "reseller", "--issues", "customer,"+name)
 	}
+	f.putScope(1, "above zero", "customer", "--max-ttl-days", "0")
+	f.Shell().Expect(t, "check -", "[[scope]]\nname = 'a'\nissues = ['readonly']\nmax_ttl_days = 0\n", 1, "above zero")
+	f.Shell().Expect(t, "check -", "[[scope]]\nname = 'a'\nissues = ['b']\n[[scope]]\nname = 'b'\nissues = ['readonly']\n", 1, "a cannot issue the scope b")
 	f.putScope(1, "does not exist", "reseller", "--issues", "custmer")
 	f.putScope(1, "portal cannot issue the scope customer", "customer", "--issues", "readonly")
 	f.Shell().Expect(t, "service-account scope delete customer", "", 1, "portal issues the scope customer")

@@ -78,6 +78,9 @@ func (m *Mandate) lackedBy(members jwt.Object) (missing jwt.Object, _ error) {
 	missing = maps.Clone(m.metadata)
 	for own, want := range m.metadata {
 		for name, value := range members {
+			if strings.HasPrefix(strings.ToLower(name), strings.ToLower(own)+".") { // It would be passed on as a claim inside own.
+				return nil, apierr.Denied("metadata.%.128s must be left out, because metadata.%s is that of the token which asks", name, own)
+			}
 			if strings.ToLower(name) != strings.ToLower(own) { //nolint:staticcheck // Condition keys are folded in just this way.
 				continue
 			}

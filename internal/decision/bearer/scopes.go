@@ -19,7 +19,7 @@ const (
 	ScopeExecutor  = "executor"
 )
 
-// The actions on which the execution routes ask the evaluator.
+// The actions on which the execution routes ask the evaluator, for a scope that names the first.
 const (
 	ActionIssueExecutionToken = "lockstep:IssueExecutionToken"
 	ActionEndExecution        = "lockstep:EndExecution"
@@ -28,6 +28,11 @@ const (
 // ActionIntrospectToken is allowed only by a scope that names it. A wildcard does
 // not: one that was written before the action existed did not mean it.
 const ActionIntrospectToken = "lockstep:IntrospectToken"
+
+// Names reports whether a scope's policy spells an action out. Whether it allows the action is for the evaluator to say.
+func Names(policy, action string) bool {
+	return strings.Contains(strings.ToLower(policy), `"`+strings.ToLower(action)+`"`)
+}
 
 // ExecutionARN, with an execution's id after it, is the resource of those actions.
 const ExecutionARN = "arn:aws:executions:::execution/"

@@ -27,8 +27,7 @@ type standing struct {
 	expiresAt time.Time
 	digest    uint64 // of its row
 	bytes     int
-	// introspects means that its scope's policy spells out ActionIntrospectToken.
-	introspects bool
+	powers    Powers
 	// mandate is nil unless its scope issues tokens.
 	mandate *Mandate
 }
@@ -76,7 +75,10 @@ func newStanding(row catalog.TokenStanding, policies *caches.Policies) (*standin
 	}
 	p.Token = &auth.Token{Use: auth.TokenUse(row.TokenID, row.ServiceAccountID), Expires: row.ExpiresAt, Ancestors: strings.Fields(row.Ancestors), ExecutorID: row.ExecutorID}
 	st := &standing{principal: p, keyID: row.KeyID, expiresAt: row.ExpiresAt, digest: caches.Digest(row)}
-	st.introspects = row.AddedScope && strings.Contains(strings.ToLower(row.ScopePolicy), `"`+strings.ToLower(ActionIntrospectToken)+`"`)
+	st.powers.Executes = row.Scope == ScopeExecutor
+	if row.AddedScope {
+		st.powers = Powers{Introspects: Names(row.ScopePolicy, ActionIntrospectToken), Executes: Names(row.ScopePolicy, ActionIssueExecutionToken)}
+	}
 	st.bytes = int(unsafe.Sizeof(*st)+unsafe.Sizeof(*p)+unsafe.Sizeof(*p.Token)+unsafe.Sizeof(*p.Token.Use)) + p.Size() + policyBytes + 2*len(row.TokenID) + len(row.KeyID) + 2*len(row.Ancestors)
 	if row.Issues != "" {
 		st.mandate, err = newMandate(row)
@@ -137,15 +139,20 @@ func (v *Verifier) RecallAccountOfToken(jti string) string {
 	return ""
 }
 
-// NamesIntrospection reports whether p bears a service token whose scope spells out
-// ActionIntrospectToken. Whether the scope allows it is for the evaluator to say.
-func (v *Verifier) NamesIntrospection(ctx context.Context, p *auth.Principal) (bool, error) {
+// Powers are the actions that a scope has only if it names them.
+type Powers struct{ Introspects, Executes bool }
+
+// Powers returns those of p's service token. Any other credential has none.
+func (v *Verifier) Powers(ctx context.Context, p *auth.Principal) (Powers, error) {
 	if p.Kind != auth.KindServiceAccount {
-		return false, nil
+		return Powers{}, nil
 	}
 	st, err := v.standing.Get(ctx, p.TokenID)
-	if errors.Is(err, cache.ErrNotFound) {
-		return false, ErrRevoked
+	switch {
+	case errors.Is(err, cache.ErrNotFound):
+		return Powers{}, ErrRevoked
+	case err != nil:
+		return Powers{}, err
 	}
-	return err == nil && st.introspects, err
+	return st.powers, nil
 }

@@ -60,8 +60,8 @@ type Gateway struct {
 type Scope struct {
 	Name           string   `toml:"name"`
 	Description    string   `toml:"description,omitzero"`
-	DefaultTTLDays float64  `toml:"default_ttl_days,omitzero"`
-	MaxTTLDays     float64  `toml:"max_ttl_days,omitzero"`
+	DefaultTTLDays *float64 `toml:"default_ttl_days,omitzero"`
+	MaxTTLDays     *float64 `toml:"max_ttl_days,omitzero"`
 	Refreshes      bool     `toml:"refreshes,omitzero"`
 	Issues         []string `toml:"issues,omitempty"`
 	Policy         string   `toml:"policy,multiline"`

@@ -77,7 +77,7 @@ func (s *Service) Create(ctx context.Context, c *auth.Caller, in NewAccount) (ou
 	rec := ops.Record{Action: "CreateServiceAccount", AccountID: in.AccountID}
 	return s.issue(ctx, c, &rec, func(ctx context.Context, with signer) (Issued, error) {
 		scope, err := scopeNamed(ctx, with.tx, in.Scope)
-		if err := cmp.Or(err, m.mayIssue(scope)); err != nil {
+		if err := cmp.Or(err, m.mayIssue(scope), m.mayName(ctx, with.tx, in.Name)); err != nil {
 			return out, err
 		}
 		a, warning, err := with.newAccount(ctx, c, in, scope)

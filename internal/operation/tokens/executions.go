@@ -18,11 +18,14 @@ type ExecutionRef struct {
 	ExecutionID string `json:"-" path:"execution_id"`
 }
 
-// authorizeExecutor admits a service account whose scope allows the action. An
-// account's own policies cannot: only an operator appoints an executor.
+// authorizeExecutor admits a service account whose scope allows the action. An executor chooses
+// its tokens' metadata, so only an operator appoints one: an account's own policies cannot, nor can a wildcard.
 func (s *Service) authorizeExecutor(ctx context.Context, c *auth.Caller, action string, in ExecutionRef) error {
-	if c.Kind != auth.KindServiceAccount || c.Scope == bearer.ScopeUser || c.IsOperator() {
-		return apierr.Denied("%s is not an executor; that takes a token of scope %s", c, bearer.ScopeExecutor)
+	if powers, err := s.run.Bearer.Powers(ctx, c.Principal); err != nil {
+		return err
+	} else if !powers.Executes {
+		return apierr.Denied("%s is not an executor; that takes a token of scope %s, or of one that names %s",
+			c, bearer.ScopeExecutor, bearer.ActionIssueExecutionToken)
 	}
 	if !validName(in.ExecutionID) {
 		return apierr.Invalid("an execution's id must be %s", nameRule)

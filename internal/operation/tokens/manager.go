@@ -79,6 +79,21 @@ func (m manager) confine(in NewAccount) (_ NewAccount, err error) {
 	return in, err
 }
 
+// mayName keeps a token from taking over the name, and so the ARN, of a revoked account beyond its mandate.
+func (m manager) mayName(ctx context.Context, q catalog.Queries, name string) error {
+	if m.mandate == nil {
+		return nil
+	}
+	switch last, err := q.FindServiceAccount(ctx, name); {
+	case apierr.Is(err, apierr.CodeNoSuchEntity):
+		return nil
+	case err == nil && !m.covers(last):
+		return apierr.Exists("A service account named %s already exists.", name)
+	default:
+		return err
+	}
+}
+
 // mayIssue keeps a token from outliving itself, or reaching further, through another.
 func (m manager) mayIssue(scope catalog.TokenScope) error {
 	if m.mandate != nil && !issuable(scope) {
@@ -92,5 +107,6 @@ func (m manager) mayIssue(scope catalog.TokenScope) error {
 
 // issuable reports whether a scope's tokens may be issued under a mandate.
 func issuable(scope catalog.TokenScope) bool {
-	return len(scope.Issues) == 0 && !slices.Contains([]string{auth.ScopeAdmin, bearer.ScopeUser, bearer.ScopeExecutor}, scope.Name)
+	return len(scope.Issues) == 0 && !bearer.Names(string(scope.Policy), bearer.ActionIssueExecutionToken) &&
+		!slices.Contains([]string{auth.ScopeAdmin, bearer.ScopeUser, bearer.ScopeExecutor}, scope.Name)
 }

@@ -68,9 +68,9 @@ func (s *Service) mayIntrospect(ctx context.Context, c *auth.Caller) error {
 	if c.IsOperator() {
 		return nil
 	}
-	if named, err := s.run.Bearer.NamesIntrospection(ctx, c.Principal); err != nil {
+	if powers, err := s.run.Bearer.Powers(ctx, c.Principal); err != nil {
 		return err
-	} else if !named {
+	} else if !powers.Introspects {
 		return apierr.Denied("%s is not an operator, and has no token whose scope names %s", c, bearer.ActionIntrospectToken)
 	}
 	return s.run.Auth.Require(ctx, c, auth.Query{AccountID: c.AccountID, Action: bearer.ActionIntrospectToken, Resource: "*"})

@@ -16,16 +16,23 @@ import (
 func ScopesOf(rules []ruleset.Scope) (scopes []catalog.TokenScope, _ error) {
 	var errs []error
 	for i, rule := range rules {
-		scope, err := definition{
-			ScopeRef: ScopeRef{rule.Name}, Description: rule.Description, Policy: compact(rule.Policy),
-			DefaultTTLDays: rule.DefaultTTLDays, MaxTTLDays: rule.MaxTTLDays, Refreshes: rule.Refreshes, Issues: rule.Issues,
-		}.scope()
+		scope, err := ScopeChange{
+			ScopeRef: ScopeRef{rule.Name}, Description: &rule.Description, Policy: compact(rule.Policy),
+			DefaultTTLDays: rule.DefaultTTLDays, MaxTTLDays: rule.MaxTTLDays, Refreshes: &rule.Refreshes, Issues: &rule.Issues,
+		}.over(catalog.TokenScope{})
 		if err != nil {
 			errs = append(errs, fmt.Errorf("scope %.64q: %s", rule.Name, apierr.From(err).Message))
 		} else if slices.ContainsFunc(rules[:i], func(other ruleset.Scope) bool { return other.Name == rule.Name }) {
 			errs = append(errs, fmt.Errorf("scope %q: another scope has this name", rule.Name))
 		}
 		scopes = append(scopes, scope)
+	}
+	for _, issuer := range scopes {
+		for _, issued := range scopes {
+			if issuer.Name != issued.Name && slices.Contains(issuer.Issues, issued.Name) && !issuable(issued) {
+				errs = append(errs, errors.New(apierr.From(cannotIssue(issuer.Name, issued.Name)).Message))
+			}
+		}
 	}
 	return scopes, errors.Join(errs...)
 }
@@ -46,6 +53,6 @@ func RuleOf(scope catalog.TokenScope) ruleset.Scope {
 	_ = json.Indent(&policy, compact(string(scope.Policy)), "", "  ") // It has been checked.
 	return ruleset.Scope{
 		Name: scope.Name, Description: scope.Description, Policy: policy.String() + "\n", Refreshes: scope.Refreshes, Issues: scope.Issues,
-		DefaultTTLDays: float64(scope.DefaultTTLSeconds) / day, MaxTTLDays: float64(scope.MaxTTLSeconds) / day,
+		DefaultTTLDays: new(float64(scope.DefaultTTLSeconds) / day), MaxTTLDays: new(float64(scope.MaxTTLSeconds) / day),
 	}
 }

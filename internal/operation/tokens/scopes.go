@@ -82,7 +82,12 @@ type ScopeChange struct {
 }
 
 // over returns what the change makes of a scope, which is the zero value if it is new.
-func (in ScopeChange) over(old catalog.TokenScope) definition {
+func (in ScopeChange) over(old catalog.TokenScope) (catalog.TokenScope, error) {
+	for _, days := range []*float64{in.DefaultTTLDays, in.MaxTTLDays} {
+		if days != nil && *days == 0 {
+			return old, apierr.Invalid("default_ttl_days and max_ttl_days must be above zero")
+		}
+	}
 	longest := *cmp.Or(in.MaxTTLDays, new(float64(old.MaxTTLSeconds)/day))
 	usual := min(float64(old.DefaultTTLSeconds)/day, longest)
 	out := definition{
@@ -93,7 +98,7 @@ func (in ScopeChange) over(old catalog.TokenScope) definition {
 	if len(in.Policy) == 0 {
 		out.Policy = old.Policy
 	}
-	return out
+	return out.scope()
 }
 
 func (in ScopeRef) check() error {
@@ -172,7 +177,7 @@ func (s *Service) PutScope(ctx context.Context, c *auth.Caller, in ScopeChange) 
 		if err != nil && !apierr.Is(err, apierr.CodeNoSuchEntity) {
 			return err
 		}
-		if out, err = in.over(old).scope(); err != nil {
+		if out, err = in.over(old); err != nil {
 			return err
 		}
 		if err := CheckIssues(ctx, tx, out); err != nil {
