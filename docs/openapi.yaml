@@ -280,7 +280,8 @@ paths:
                         kind: {type: string, enum: [added, changed, removed]}
                         before: {type: array, items: {type: string}}
                         after: {type: array, items: {type: string}}
-                  warnings: {type: array, items: {type: string}, description: 'Scopes that the file leaves out, and what a replica cannot use.'}
+                  warnings: {type: array, items: {type: string}, description: 'Scopes and gateways that the file leaves out.'}
+                  faults: {type: array, items: {type: string}, description: 'What a replica cannot use of the rules that are now in force.'}
         default: {$ref: '#/components/responses/Error'}
   /management/explain:
     post:

@@ -141,7 +141,8 @@ func TestApply(t *testing.T) {
 		s.everywhere(t, 401, "/", token)
 	})
 	t.Run("AGatewayThatIsLeftOutRefuses", func(t *testing.T) {
-		apply(t, s.Fleet.Fleet, provider.toml, 0, "replica-1 refuses the requests of gateway orders, because the applied rules leave this gateway out")
+		apply(t, s.Fleet.Fleet, provider.toml, 0, "leaves out the gateway orders", "--dry-run")
+		apply(t, s.Fleet.Fleet, provider.toml, 1, "replica-1 refuses the requests of gateway orders, because the applied rules leave this gateway out")
 		s.everywhere(t, 503, "/")
 		s.Shell().Expect(t, "status", "", 1, "leave this gateway out")
 	})
@@ -178,7 +179,7 @@ func TestPathsBelongToTheHost(t *testing.T) {
 		return f.Replicas[replica].URL() + "/v1/forward-auth/envoy/" + gateway + "/"
 	}
 	token := bearer(provider.Token(key, nil))
-	apply(t, f, issuer("jwks_file", "applied")+ordersGateway+closedRoot+"[[gateway]]\nname = 'open'\n"+publicRoot, 0, "replica-1 cannot use the issuer https://id.test")
+	apply(t, f, issuer("jwks_file", "applied")+ordersGateway+closedRoot+"[[gateway]]\nname = 'open'\n"+publicRoot, 1, "replica-1 cannot use the issuer https://id.test")
 	expect(t, 200, "GET", ask(0, "orders"), token)
 	expect(t, 200, "GET", ask(1, "open"))
 	if refusal := expect(t, 503, "GET", ask(1, "orders"), token).Text; !strings.Contains(refusal, "cannot use the issuer") || strings.Contains(refusal, folder) {
@@ -193,7 +194,7 @@ func TestPathsBelongToTheHost(t *testing.T) {
 	collector := webtest.Serve(t, func(_ http.ResponseWriter, r *http.Request) {
 		t.Errorf("a replica sent %q", r.Header.Get("Authorization"))
 	})
-	apply(t, f, fmt.Sprintf("[[auth.oidc]]\nissuer = %q\naudience = ['orders']\nbearer_token_file = %q\n", collector, secret), 0, "only the replica's own file can name")
+	apply(t, f, fmt.Sprintf("[[auth.oidc]]\nissuer = %q\naudience = ['orders']\nbearer_token_file = %q\n", collector, secret), 1, "only the replica's own file can name")
 }
 
 func TestPublicRoutesComeUnderTheLease(t *testing.T) {
@@ -284,7 +285,7 @@ func TestAnEmbeddingServiceFollowsAppliedIssuers(t *testing.T) {
 	expect(t, 200, "GET", url, bearer(applied.token("orders")))
 
 	chosen := embed(t, f, "", lockstep.Config{Audience: []string{"orders"}})
-	apply(t, f, applied.toml+third.toml, 0, "the service has not chosen among the fleet's issuers")
+	apply(t, f, applied.toml+third.toml, 1, "the service has not chosen among the fleet's issuers")
 	expect(t, 503, "GET", url, bearer(third.token("billing")))
 	expect(t, 401, "GET", chosen, bearer(third.token("billing")))
 	expect(t, 200, "GET", chosen, bearer(applied.token("orders")))

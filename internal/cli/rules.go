@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -99,8 +100,11 @@ func (a *app) applyCommand() *cobra.Command {
 			changeRows(t, out.Changes)
 			t.row(outcomeOf(out, in.DryRun))
 		})
-		for _, warning := range out.Warnings {
+		for _, warning := range slices.Concat(out.Warnings, out.Faults) {
 			a.note("%s", warning)
+		}
+		if err == nil && len(out.Faults) > 0 {
+			return errReported
 		}
 		return err
 	})

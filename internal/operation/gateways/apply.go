@@ -34,6 +34,8 @@ type Applied struct {
 	First    bool             `json:"first"`
 	Changes  []ruleset.Change `json:"changes"`
 	Warnings []string         `json:"warnings,omitempty"`
+	// Faults say which replicas cannot use the rules that are now in force.
+	Faults []string `json:"faults,omitempty"`
 }
 
 func (a Applied) changesNothing() bool { return !a.First && len(a.Changes) == 0 }
@@ -132,7 +134,7 @@ func (s *Service) Apply(ctx context.Context, c *auth.Caller, in Application) (Ap
 
 	// The rules are in force whatever the reports say: a replica that cannot use them refuses.
 	reports, _ := s.awaitReports(ctx, faultsWait, func(r catalog.RulesReport) bool { return r.Live })
-	out.Warnings = append(out.Warnings, ruleset.Faults(reports)...)
+	out.Faults = ruleset.Faults(reports)
 	return out, nil
 }
 
@@ -153,6 +155,11 @@ func (s *Service) plan(ctx context.Context, q catalog.Queries, stored catalog.St
 	})
 	if len(kept) > 0 {
 		out.Warnings = append(out.Warnings, "The file leaves out these scopes, which stay until `lockstep service-account scope delete`: "+strings.Join(kept, ", ")+".")
+	}
+	for _, g := range old.Gateways {
+		if !slices.ContainsFunc(next.Gateways, func(other ruleset.Gateway) bool { return other.Name == g.Name }) {
+			out.Warnings = append(out.Warnings, "The file leaves out the gateway "+g.Name+", so each replica whose own file names it refuses its requests.")
+		}
 	}
 	if out.Changes = old.Diff(next); len(out.Changes) > 0 && len(next.Auth.OIDC)+len(next.Gateways)+len(next.Scopes) == 0 {
 		return Applied{}, errEmpty
