@@ -85,6 +85,7 @@ func TestARefusalsLineHasItsCause(t *testing.T) {
 			{"/me", signed(t, aws.Credentials{AccessKeyID: "hunter2", SecretAccessKey: "x"}, ""), []string{"does not exist"}},
 			{"/orders/8", signed(t, alice, ""), []string{`route="GET /orders/{id}"`, "principal=arn:aws:iam::123456789012:user/alice", "order/8", "no identity-based policy"}},
 			{"/orders/" + expired, signed(t, alice, ""), []string{"path=/orders/[token]"}},
+			{"/orders/" + strings.ReplaceAll(expired, ".", "%2E"), signed(t, alice, ""), []string{"path=/orders/[token]"}},
 			{"/nowhere%0A", bearer(expired), []string{"code=AmbiguousRequest", "path=/nowhere%0A"}},
 			{"/nowhere", bearer(expired), []string{"no route matches"}},
 		} {

@@ -53,8 +53,10 @@ func TestProxy(t *testing.T) {
 
 	t.Run("headers", func(t *testing.T) {
 		a := expect(t, 200, "GET", url+"/me", signed(t, admin, ""), header("X-Forwarded-For", "203.0.113.9"), header("X_Forwarded_For", "203.0.113.9"),
+			header("X_Request_Id", "forged"),
 			header("X-Real-Ip", "203.0.113.9"), header("True-Client-Ip", "203.0.113.9"),
 			header("X-Forwarded-Proto", "https"), header("Connection", "Lockstep-Account, Upgrade"), header("Upgrade", "h2c"))
+		expectHeaders(t, a.seen.Header, "X_Request_Id", "")
 		expectHeaders(t, a.seen.Header, "X-Forwarded-For", "127.0.0.1", "X_Forwarded_For", "", "X-Real-Ip", "", "True-Client-Ip", "", "X-Forwarded-Proto", "http",
 			"Lockstep-Account", fleettest.AccountID, "Upgrade", "")
 		expectHeaders(t, a.Header, "Lockstep-Replica", "replica-1")

@@ -97,7 +97,7 @@ func claimedBy(raw string) (id, issuer string) {
 }
 
 // tokenInText finds a token that a client has put in a path, and so perhaps in a resource.
-var tokenInText = regexp.MustCompile(`eyJ[\w-]{8,}[\w.-]*`)
+var tokenInText = regexp.MustCompile(`eyJ[\w-]{8,}[\w.%-]*`)
 
 // clip returns a copy of the start of a client's text, without any token.
 func clip(text string) string {

@@ -81,7 +81,7 @@ func dropHopByHop(h http.Header) {
 // isOurs reports whether only a proxy may send a header, however its name is spelt.
 func isOurs(name string) bool {
 	startsLike := func(prefix string) bool { return route.HeaderIs(name[:min(len(name), len(prefix))], prefix) }
-	return startsLike("lockstep-") || startsLike("x-forwarded-") ||
+	return startsLike("lockstep-") || startsLike("x-forwarded-") || route.HeaderIs(name, edge.HeaderRequestID) ||
 		slices.ContainsFunc(origin.AddressHeaders[:], func(want string) bool { return route.HeaderIs(name, want) })
 }
 
