@@ -4,12 +4,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 	"github.com/jackc/pgx/v5/pgconn"
 	"github.com/jackc/pgx/v5/pgxpool"
 
 	"github.com/lockstep-cache/lockstep/fanout/internal/session"
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
 )
 
 // RequirePrimary is a pgconn ValidateConnect function that passes over servers which do
@@ -94,11 +96,12 @@ func (n *Node) borrow(ctx context.Context, read func(session.Borrowed) error) er
 	})
 }
 
-// inEpoch calls read with the node's epoch, once the node holds its lease. If Postgres
-// is in another epoch, the node may just have yet to notice, so read gets one more try.
+// inEpoch calls read with the node's epoch, once the node holds its lease. Vouches will not do,
+// since the server may be a fenced primary. If Postgres is in another epoch, the node may
+// just have yet to notice, so read gets one more try.
 func (n *Node) inEpoch(ctx context.Context, read func(epoch string) error) error {
 	const wrongEpoch = "LS002"
-	if !n.domain.Leased() {
+	if ends, _ := n.state.leases(); !n.domain.Leased() || wait.Left(time.Now(), ends) <= 0 {
 		if err := n.feed.Renew(ctx); err != nil {
 			return fmt.Errorf("the node holds no lease: %w", err)
 		}

@@ -105,6 +105,8 @@ func TestWitnessesCarryTheFleetWhileItsSynchronousStandbyIsAway(t *testing.T) {
 	standby.Stop(t)
 	must.Within(t, patience, "it serves on vouches", r.CutOff)
 	r.wantKept("a")
+	// The standby may have been promoted, and have rows that this server lacks.
+	must.Contain(t, r.get("issued-elsewhere"), "holds no lease")
 
 	standby.Start(t)
 	must.Within(t, patience, "it has a lease again", func() bool { return r.Status().LeaseLeft > 0 })
