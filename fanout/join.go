@@ -82,7 +82,7 @@ func (r *recentChanges) add(applied backstop.Batch, beat int64) {
 // join gives the node a row in the roster. In a new epoch it also:
 //
 //  1. records the changes that the node had applied and this history lacks;
-//  2. drops from its caches what this history cannot vouch for;
+//  2. finds what in its caches this history cannot vouch for;
 //  3. has the journal write again what must not be lost;
 //  4. waits for the other replicas to do the same, since they may remember more.
 //

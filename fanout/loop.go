@@ -66,7 +66,8 @@ type syncLoop struct {
 	recent  recentChanges
 
 	checkpoints checkpoints
-	platform    string // as lockstep.survivors last described it
+	doubtful    []string // the tags that a new epoch has yet to invalidate
+	platform    string   // as lockstep.survivors last described it
 
 	nextHeartbeat, nextRead time.Time
 }

@@ -54,6 +54,10 @@ func (s *syncLoop) renew(ctx context.Context) error {
 		return fmt.Errorf("heartbeat: %w", explainHang(err))
 	}
 	s.heard(h)
+	if len(s.doubtful) > 0 {
+		s.invalidate(s.doubtful)
+		s.doubtful = nil
+	}
 	if err := s.review(ctx); err != nil {
 		return err
 	}

@@ -90,6 +90,7 @@ func (s *syncLoop) nextBeat(epoch string) int64 {
 //  2. The node finds its latest checkpoint that this history has.
 //  3. It invalidates again every tag since. An entry is kept only once the log has been
 //     applied past all that its load saw, so what remains was true at the checkpoint.
+//     This waits for the first heartbeat, since until then nothing could be loaded again.
 //  4. Its cursor goes back to the checkpoint, and the next read of the log tells what this
 //     history has done since. The last cursor would miss a transaction id that is used again.
 //
@@ -124,7 +125,7 @@ func (s *syncLoop) resume(ctx context.Context, epoch string) error {
 		s.checkpoints, s.cursor = checkpoints{}, backstop.Cursor{Epoch: lostEpoch}
 		return nil
 	}
-	s.invalidate(append(tags, emptied...))
+	s.doubtful = slices.Concat(s.doubtful, tags, emptied)
 	s.cursor = cursor
 	s.cfg.Logger.Info("kept the caches through a new epoch", "epoch", epoch, "tags_invalidated", len(tags)+len(emptied))
 	return nil

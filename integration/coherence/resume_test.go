@@ -53,7 +53,7 @@ var hazards = []struct {
 	play                       func(t *testing.T) *replica
 }{{
 	name: "a lost change had been applied",
-	file: "fanout/resume.go", guard: "s.invalidate(append(tags, emptied...))", without: "s.invalidate(emptied)",
+	file: "fanout/resume.go", guard: "slices.Concat(s.doubtful, tags, emptied)", without: "emptied",
 	play: func(t *testing.T) *replica {
 		l := newLoss(t)
 		l.exec(`UPDATE keys SET value = 'lost' WHERE id = 'a'`)
@@ -120,7 +120,7 @@ var hazards = []struct {
 	},
 }, {
 	name: "a crash empties an unlogged table",
-	file: "fanout/resume.go", guard: "s.invalidate(append(tags, emptied...))", without: "s.invalidate(tags)",
+	file: "fanout/resume.go", guard: "slices.Concat(s.doubtful, tags, emptied)", without: "tags",
 	play: func(t *testing.T) *replica {
 		f, server := newFleetOnOwnServer(t)
 		f.exec(`ALTER TABLE keys SET UNLOGGED; SELECT lockstep.review_watches()`)

@@ -89,7 +89,7 @@ var mutants = []mutant{{
 	edits: []edit{{"internal/server/member/journal.go", "ReplayRevocations(ctx, db, batch)", "ReplayRevocations(ctx, db, batch[:0])"}},
 }, {
 	name: "lost changes stay in memory", kind: promotion, want: keptLoss, long: true,
-	edits: []edit{{"fanout/resume.go", "s.invalidate(append(tags, emptied...))", "s.invalidate(emptied)"}},
+	edits: []edit{{"fanout/resume.go", "slices.Concat(s.doubtful, tags, emptied)", "emptied"}},
 }, {
 	name: "a join without its second table", kind: linkCut, want: staleRead, long: true,
 	edits: []edit{{"fanout/internal/source/query.go", "if !overflowed[i] {", "if i == 0 {"}},

@@ -148,3 +148,32 @@ func TestTheFleetServesThroughAFailover(t *testing.T) {
 	steady.awaitRound(t)
 	f.Shell().Expect(t, "status", "", 0, "one failure from losing its majority")
 }
+
+// A new epoch doubts what changed just before it. The replica that stays away keeps the others
+// from joining for a lease, and they could load nothing meanwhile.
+func TestAnEntryInDoubtIsServedUntilItCanBeLoaded(t *testing.T) {
+	program.Long(t)
+	t.Parallel()
+	server := pgtest.Start(t)
+	f := fleettest.Start(t, fleettest.Options{Replicas: 4, Witnesses: 3, TOML: "[auth.cache.fanout]\nlease_seconds = 3\n", DatabaseURL: server.Database(t)})
+	token := addToken(t, f, "busy", "readonly")
+	away := f.Replicas[3]
+	f.Replicas = f.Replicas[:3]
+	epoch := f.Replicas[0].Runner().Node.Status().Epoch
+	steady := startLoad(t, f.Replicas, []question{{withToken(token), http.StatusOK}})
+	for range 3 { // too quickly for a checkpoint to follow each
+		f.SQL(t, `SELECT lockstep.invalidate('account:' || $1)`, f.AccountID)
+	}
+	for _, r := range f.Replicas {
+		must.OK(t, r.Runner().Node.CatchUp(t.Context()))
+	}
+	steady.awaitRound(t)
+	away.Link.Cut()
+	server.Kill(t)
+	f.AwaitVouches(t)
+	server.Start(t)
+	for _, r := range f.Replicas {
+		must.Eventually(t, "the replica has joined the new epoch", func() bool { return r.Runner().Node.Status().Epoch != epoch })
+	}
+	steady.awaitRound(t)
+}
