@@ -182,7 +182,8 @@ func TestExplainAgreesWithTheGateway(t *testing.T) {
 
 	for line, want := range map[string]string{
 		"--gateway odres GET /": "one of orders", "--principal nobody GET /": "cannot be found", "--principal group/x GET /": "must be a user",
-		"--principal alice --token x GET /": "not both", "GET orders": "begin with a slash", "--source-ip x GET /": "IP address",
+		"--principal user/wrong/alice GET /": "the user of that name is",
+		"--principal alice --token x GET /":  "not both", "GET orders": "begin with a slash", "--source-ip x GET /": "IP address",
 	} {
 		s.Shell().Expect(t, "explain "+line, "", 1, want)
 	}

@@ -41,6 +41,9 @@ func (s *Service) presume(ctx context.Context, text string) (_ authenticator, er
 		case string(catalog.User), string(catalog.Role):
 			found, err := q.Identity(ctx, accountID, catalog.Kind(kind), path.Base(name))
 			p = auth.IdentityPrincipal(found.Ref)
+			if err == nil && strings.Contains(name, "/") && !strings.HasSuffix(strings.ToLower(p.ARN), ":"+strings.ToLower(text)) {
+				return apierr.NotFound("%.128q cannot be found; the %s of that name is %s.", text, kind, p.ARN)
+			}
 			return err
 		case "assumed-role":
 			role, session, _ := strings.Cut(name, "/")
