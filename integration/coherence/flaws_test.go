@@ -177,7 +177,7 @@ var flaws = []flaw{{
 		writer, r := p.writer(), p.start(pool, p.config("reader", ""))
 		p.exec(`REVOKE SELECT ON lockstep.log FROM ` + role) // Its heartbeats go on, and it shows the expiry from before.
 		p.setClock(-time.Hour)
-		p.until(`sent_at <= clock_timestamp() FROM lockstep.beat JOIN lockstep.roster USING (instance) WHERE id = 'reader'`)
+		p.until(`sent_at <= clock_timestamp() FROM lockstep.beat JOIN lockstep.roster USING (instance) WHERE roster.id = 'reader'`)
 		p.wantHeldUp(writer, r, 3)
 	},
 }, {

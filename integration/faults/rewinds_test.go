@@ -73,7 +73,7 @@ func restore(t *trial) {
 // replayedSQL returns a row once both of two replicas have written a beat in the new epoch.
 const replayedSQL = `
 	SELECT FROM lockstep.beat JOIN lockstep.roster USING (instance, epoch) JOIN lockstep.current_epoch ON token = epoch
-	WHERE id IN ($1, $2) HAVING count(DISTINCT id) = 2`
+	WHERE roster.id IN ($1, $2) HAVING count(DISTINCT roster.id) = 2`
 
 // rewound records a rewind, which proves nothing unless it lost the canary's change. Call
 // it as the database begins to take writes. No second fault touches the victim or the
