@@ -21,9 +21,10 @@ import (
 )
 
 const (
-	briefTTL = 4 * time.Second
+	// briefTTL leaves a round of renewal three seconds to be late by. An entry that expires before an outage is gone.
+	briefTTL = 9 * time.Second
 	// brief lets an outage outlast the TTL and the lease within seconds.
-	brief = "[auth.cache]\nttl_seconds = 4\nsoft_ttl_seconds = 2\nnegative_ttl_seconds = 1\n[auth.cache.fanout]\nlease_seconds = 3\n"
+	brief = "[auth.cache]\nttl_seconds = 9\nsoft_ttl_seconds = 3\nnegative_ttl_seconds = 1\n[auth.cache.fanout]\nlease_seconds = 3\n"
 )
 
 // outlastTTL returns once all that was loaded before the call is too old, and a sweep has had its turn.

@@ -32,11 +32,13 @@ func TestAlertsDashboardAndManualNameRealMetrics(t *testing.T) {
 	})
 	f := fleettest.Start(t, fleettest.Options{Replicas: 1,
 		TOML: fmt.Sprintf("[[auth.oidc]]\nissuer = %q\njwks_url = %[1]q\naudience = ['a']\n"+
+			"[[gateway]]\nname = 'orders'\n[[gateway.route]]\nmatch = '/'\npublic = true\n"+
 			"[auth.cache.fanout]\nwitnesses = ['%[1]s/a', '%[1]s/b', '%[1]s/c']", provider)})
 	c := f.Replicas[0].Operator
 	fleettest.Send(t, c, http.StatusOK, "PUT /management/connections/crm/main",
 		`{"grant": "client_credentials", "client_id": "c", "client_secret": "s", "token_url": "`+provider+`"}`)
 	fleettest.Send(t, c, http.StatusOK, "GET /v1/connections/crm/main/token", "")
+	fleettest.Send(t, c, http.StatusOK, "GET /v1/forward-auth/envoy/orders/", "")
 	f.SQL(t, `TRUNCATE lockstep_iam.resource_tags`)
 
 	names := regexp.MustCompile(`lockstep_[a-z_]*[a-z]\b`).FindAllString(must.Read(t, rulesFile)+must.Read(t, dashboardFile)+must.Read(t, "../../docs/telemetry.md"), -1)

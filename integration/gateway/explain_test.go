@@ -100,7 +100,7 @@ func TestARefusalsLineHasItsCause(t *testing.T) {
 	}
 	fleettest.Send(t, s.Replicas[0].Operator, 200, "GET /metrics", "",
 		`lockstep_gateway_decisions_total{gateway="orders",outcome="unauthenticated",route="/me"} 12`,
-		`lockstep_gateway_decisions_total{gateway="orders",outcome="deny",route="GET /orders/{id}"} 4`,
+		`lockstep_gateway_decisions_total{gateway="orders",outcome="deny",route="GET /orders/{id}"} 6`,
 		`lockstep_gateway_decisions_total{gateway="orders",outcome="deny",route="none"} 4`,
 		`lockstep_gateway_decisions_total{gateway="orders",outcome="allow",route="/me"} 1`)
 

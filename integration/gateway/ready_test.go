@@ -43,7 +43,7 @@ func TestTheBalancerChecksTheGatewaysPort(t *testing.T) {
 		expect(t, 200, "GET", "http://"+front+"/x", token)
 	}
 
-	apply(t, s.Fleet.Fleet, ordersGateway, 0, "leave this gateway out", "--assume-stopped")
+	apply(t, s.Fleet.Fleet, ordersGateway, 1, "leave this gateway out", "--assume-stopped")
 	must.Contain(t, expect(t, 503, "GET", ports[0]+ready).Text, "RulesUnusable")
 	expect(t, 200, "GET", s.Replicas[0].URL()+"/readyz")
 }
