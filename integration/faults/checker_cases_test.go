@@ -120,6 +120,7 @@ func TestCheckerOnLostRevocations(t *testing.T) {
 		{"refused throughout", 30, confirmed, prompt, saw(61, 62, refused), legal},
 		{"refused for good", 30, confirmed, prompt, saw(900, 901, refused), legal},
 		{"allowed before the rewind", 30, confirmed, prompt, saw(31, 32, allowed), staleRead},
+		{"allowed by a slow read that began before the revocation", 30, confirmed, prompt, saw(15, 55, allowed), legal},
 		{"allowed before the replay", 30, confirmed, prompt, saw(61, 62, allowed), revived},
 		{"allowed after the replay", 30, confirmed, prompt, saw(900, 901, allowed), revived},
 		{"in Postgres before the replay", 30, confirmed, prompt, stored(61, 62, allowed), legal},

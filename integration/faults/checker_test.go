@@ -136,7 +136,7 @@ func (c *checker) check(r read) (v violation, ok bool) {
 	for _, w := range slices.Backward(writes[:begun]) {
 		switch {
 		case w.value == r.value && w.outcome == unreplayed && r.from != database:
-			return violation{revived, r, w}, false
+			v = violation{revived, r, w} // unless the read began before the revocation was due
 		case w.value == r.value && w.end >= floor:
 			return v, true
 		case w.value == r.value && v.breach == phantomRead:
