@@ -180,3 +180,13 @@ func TestAnUpgradeMergesOptionsAndFinishesAuditIndexes(t *testing.T) {
 	must.Equal(t, "valid indexes", pgtest.Value[int](t, pool,
 		`SELECT count(*) FROM pg_index WHERE indexrelid::regclass::text LIKE 'lockstep_iam.audit_by_%' AND indisvalid AND NOT indisunique`), 4)
 }
+
+func TestAnUpgradeKeepsTemplatesThatWereAddedToItsTables(t *testing.T) {
+	t.Parallel()
+	pool := installation(t, 2)
+	pgtest.Exec(t, pool, `SELECT lockstep.watch('lockstep_iam.accounts', 'tenant:{name}'), lockstep.watch('lockstep_iam.sessions', 'named:{name}')`)
+	must.OK(t, Frontend(t.Context(), pool))
+	must.Equal(t, "the templates", pgtest.Value[string](t, pool, `
+		SELECT string_agg(t, ' ' ORDER BY table_name, t) FROM lockstep.watched, unnest(templates) t WHERE table_name IN ('accounts', 'sessions')`),
+		"account:{id} tenant:{name} named:{name} session:{access_key_id}")
+}

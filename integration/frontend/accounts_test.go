@@ -120,3 +120,22 @@ func TestStatusStatsAndProbe(t *testing.T) {
 		t.Errorf("the probe left its account behind:\n%s", accounts)
 	}
 }
+
+// Every request that names no account rests on the default one, and an outage could begin before that was loaded again.
+func TestOtherAccountsCostTheDefaultOneNoLoad(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: longTTLs})
+	f.Replicas[0].AwaitWarm(t)
+	f.Expect(t, http.StatusOK, f.Admin(), action, order)
+
+	noLoads, err := f.Pool.Begin(t.Context())
+	must.OK(t, err)
+	defer func() { _ = noLoads.Rollback(t.Context()) }()
+	_, err = noLoads.Exec(t.Context(), `LOCK lockstep_iam.installation`)
+	must.OK(t, err)
+	for _, change := range []string{`INSERT INTO lockstep_iam.accounts (id, name) VALUES ($1, 'other')`, `DELETE FROM lockstep_iam.accounts WHERE id = $1`} {
+		f.SQL(t, change, "222222222222")
+		f.Confirm(t)
+		f.Expect(t, http.StatusOK, f.Admin(), action, order)
+	}
+}

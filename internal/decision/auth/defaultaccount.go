@@ -6,6 +6,8 @@ import (
 
 	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
+	"github.com/lockstep-cache/lockstep/internal/catalog"
+	"github.com/lockstep-cache/lockstep/internal/decision/caches"
 )
 
 // Until `lockstep init` has run, these are the errors of DefaultAccount and of any password.
@@ -18,6 +20,12 @@ var (
 type heldAccount struct {
 	id      string
 	receipt cache.Receipt
+}
+
+// declareDefaultAccount makes an entry that no other account's changes drop, since most requests rest on it.
+func (a *Authority) declareDefaultAccount() *cache.Cache[struct{}, catalog.DefaultAccountState] {
+	return caches.Single(a.Caches, "default_account", catalog.InstallationTag, a.Catalog.DefaultAccountState,
+		func(account catalog.DefaultAccountState) string { return catalog.AccountTag(account.ID) })
 }
 
 // DefaultAccount returns the id of the account that applies where none is named.

@@ -51,7 +51,7 @@ func (a *Authority) declareLookups() {
 	a.operators = a.declareOperators()
 	a.tagged = a.declareTagged()
 	a.startUses()
-	a.defaultAccount = caches.Single(a.Caches, "default_account", catalog.InstallationTag, a.Catalog.DefaultAccountState)
+	a.defaultAccount = a.declareDefaultAccount()
 	a.consoleSessions = caches.Single(a.Caches, "console_sessions", catalog.ConsoleSessionsTag, a.Catalog.LiveConsoleSessions)
 	a.users = a.declareIdentities(catalog.User, CacheUsers)
 	a.roles = a.declareIdentities(catalog.Role, CacheRoles)

@@ -77,13 +77,13 @@ func AddUncounted[K comparable, V any](s *Set, cfg cache.Config[K, V]) *cache.Ca
 }
 
 // Single declares the cache of one small value, which is preloaded. load
-// returns cache.ErrNotFound if there is none.
-func Single[V any](s *Set, name, tag string, load func(context.Context) (V, error)) *cache.Cache[struct{}, V] {
-	return Add(s, One(name, tag, load))
+// returns cache.ErrNotFound if there is none. Each of learn gives a further tag of the value.
+func Single[V any](s *Set, name, tag string, load func(context.Context) (V, error), learn ...func(V) string) *cache.Cache[struct{}, V] {
+	return Add(s, One(name, tag, load, learn...))
 }
 
 // One is the declaration of a Single, for a caller that adjusts it.
-func One[V any](name, tag string, load func(context.Context) (V, error)) cache.Config[struct{}, V] {
+func One[V any](name, tag string, load func(context.Context) (V, error), learn ...func(V) string) cache.Config[struct{}, V] {
 	type only = struct{}
 	return cache.Config[only, V]{
 		Name: name,
@@ -91,7 +91,11 @@ func One[V any](name, tag string, load func(context.Context) (V, error)) cache.C
 		LoadMany: func(ctx context.Context, _ []only, b *cache.Batch[only, V]) error {
 			value, err := load(ctx)
 			if err == nil {
-				b.Put(only{}, value)
+				var tags []string
+				for _, tagOf := range learn {
+					tags = append(tags, tagOf(value))
+				}
+				b.Put(only{}, value, tags...)
 			} else if !errors.Is(err, cache.ErrNotFound) {
 				return err
 			}

@@ -116,7 +116,7 @@ var tagWords = map[string]struct{ one, many string }{
 	"grants":            {"the policies of %s", "inline and attached policies"},
 	"groups":            {"the groups of %s", "group memberships"},
 	"identity":          {"%s", "users, groups and roles"},
-	"installation":      {many: "the accounts, the default account or the master key"},
+	"installation":      {many: "the default account or the master key"},
 	"jwks":              {"the keys of the OIDC issuer %s", "OIDC issuers' keys"},
 	"key":               {"access key %s", "access keys"},
 	"name":              {"%s", "users, groups and roles"},
