@@ -6,7 +6,9 @@ import (
 	"math/rand/v2"
 	"slices"
 	"sync"
-	"sync/atomic"
+	"time"
+
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
 )
 
 const (
@@ -15,16 +17,20 @@ const (
 
 	// maxNewcomers is how many entries may wait for room. Later ones are not kept.
 	maxNewcomers = 256
+
+	// admitEvery lets newcomers gather, since waking ristretto costs more than its verdict on one.
+	admitEvery = 300 * time.Microsecond
 )
 
 // admission is the entries that wait for room in a full store. A goroutine asks the
 // eviction policy about all of them at once, so no read and no other store waits for
-// ristretto. The budget's lock guards it.
+// ristretto. Writers hold the budget's lock.
 type admission[K comparable, V any] struct {
-	newcomers map[uint64]*entry[K, V] // by hash; nil while that goroutine is not running
+	newcomers index[K, V]
 	bytes     int64
+	admitting bool // whether that goroutine is running
 	running   sync.WaitGroup
-	begun     atomic.Bool // whether there has ever been a newcomer
+	crowded   wait.Signal // half of the places or the bytes are taken
 	absent    [absentSlots]uint32
 }
 
@@ -39,15 +45,17 @@ func (s *store[K, V]) offer(e *entry[K, V]) {
 		return
 	}
 	s.report(e.hash) // counts the miss
-	if a.newcomers == nil {
-		a.newcomers = map[uint64]*entry[K, V]{}
-		a.begun.Store(true)
+	if !a.admitting {
+		a.admitting = true
 		a.running.Go(s.admitAll)
 	}
-	if len(a.newcomers) < maxNewcomers && a.bytes < s.budget.batchBytes() {
-		a.drop(a.newcomers[e.hash])
-		a.newcomers[e.hash] = e
+	if a.newcomers.live < maxNewcomers && a.bytes < s.budget.batchBytes() {
+		a.drop(a.newcomers.find(e.hash))
+		a.newcomers.set(e)
 		a.bytes += int64(e.bytes)
+	}
+	if 2*a.newcomers.live >= maxNewcomers || 2*a.bytes >= s.budget.batchBytes() {
+		a.crowded.Raise()
 	}
 }
 
@@ -61,29 +69,30 @@ func (a *admission[K, V]) seenAbsent(hash uint64) bool {
 
 // drop ends e's wait, unless a later load of its key has taken its place.
 func (a *admission[K, V]) drop(e *entry[K, V]) {
-	if e != nil && a.newcomers[e.hash] == e {
-		delete(a.newcomers, e.hash)
+	if e != nil && a.newcomers.find(e.hash) == e {
+		a.newcomers.remove(e)
 		a.bytes -= int64(e.bytes)
 	}
 }
 
 // newcomer returns the entry of a hash that waits for room, or has just been given some.
 func (s *store[K, V]) newcomer(hash uint64) *entry[K, V] {
-	if !s.admission.begun.Load() {
-		return nil
-	}
-	s.budget.mu.Lock()
-	defer s.budget.mu.Unlock()
-	return cmp.Or(s.admission.newcomers[hash], s.index.find(hash))
+	return cmp.Or(s.admission.newcomers.find(hash), s.index.find(hash))
 }
 
 func (s *store[K, V]) admitAll() {
 	s.budget.mu.Lock()
 	defer s.budget.mu.Unlock()
-	for len(s.admission.newcomers) > 0 {
-		s.admit(slices.Collect(maps.Values(s.admission.newcomers)))
+	for s.admission.newcomers.live > 0 {
+		s.admit(slices.Collect(s.admission.newcomers.all()))
+		s.budget.mu.Unlock()
+		select {
+		case <-s.admission.crowded:
+		case <-time.After(admitEvery):
+		}
+		s.budget.mu.Lock()
 	}
-	s.admission.newcomers = nil
+	s.admission.admitting = false
 }
 
 // admit evicts entries for the newcomers that the policy prefers to a sample of what is

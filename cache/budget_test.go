@@ -4,7 +4,6 @@ import (
 	"context"
 	"strings"
 	"testing"
-	"testing/synctest"
 	"time"
 
 	"github.com/lockstep-cache/lockstep/internal/testkit/measure"
@@ -37,7 +36,7 @@ func TestCachesShareTheirDomainsBytes(t *testing.T) {
 		readRange(t, others, 0, 600)
 		for range 20 {
 			readRange(t, greedy, 0, 300)
-			synctest.Wait()
+			admitted()
 		}
 		must.Equal(t, "the others' entries", held(others, 0, 600), 600)
 		if n := held(greedy, 0, 300); n < 45 || n > 53 {
@@ -53,7 +52,7 @@ func TestCachesShareTheirDomainsBytes(t *testing.T) {
 		within(t, d)
 		for range 20 {
 			readRange(t, hot, 0, 100)
-			synctest.Wait()
+			admitted()
 			within(t, d)
 		}
 		if n := held(hot, 0, 100); n < 95 {
@@ -95,6 +94,7 @@ func TestCachesShareTheirDomainsBytes(t *testing.T) {
 				_, err := c.Get(t.Context(), key)
 				must.Equal(t, "error", err, nil)
 			}
+			admitted()
 		}
 		before := held(c.Cache, rows-hot, rows)
 		if before < hot*95/100 {

@@ -7,8 +7,10 @@ import (
 	"fmt"
 	"hash/maphash"
 	"iter"
+	"maps"
 	"math"
 	"math/bits"
+	"slices"
 	"sync"
 	"sync/atomic"
 
@@ -50,9 +52,9 @@ type Cache[K comparable, V any] struct {
 	idle        atomic.Int32       // how many may be waiting on it
 
 	mu        sync.Mutex
-	flights   map[uint64]*flight[K, V] // the loads that may be joined, by the hash of their key
-	detached  int                      // the loads that outlive their callers, superseded ones included
-	refreshes atomic.Int32             // how many are running; rises only under mu
+	flights   map[uint64]*flight[K, V]   // the loads that may be joined, by the hash of their key
+	detached  map[*flight[K, V]]struct{} // the loads that outlive their callers, superseded ones included
+	refreshes atomic.Int32               // how many are running; rises only under mu
 }
 
 // New returns an empty cache, or an error that names the field at fault. Call
@@ -79,7 +81,7 @@ func (c *Cache[K, V]) open(config Config[K, V]) (err error) {
 	}
 	if !config.Disabled {
 		c.store = newStore[K, V](config.Domain.budget, &c.limits)
-		c.flights = make(map[uint64]*flight[K, V])
+		c.flights, c.detached = map[uint64]*flight[K, V]{}, map[*flight[K, V]]struct{}{}
 		if config.Preload != nil {
 			c.startWalker()
 		}
@@ -229,7 +231,11 @@ func (c *Cache[K, V]) Close() {
 		c.mu.Lock() // no load is between its look at c.life and its place in c.work
 		c.stop()
 		close(c.idleLoaders)
+		detached := slices.Collect(maps.Keys(c.detached))
 		c.mu.Unlock()
+		for _, f := range detached {
+			c.interrupt(f)
+		}
 		c.work.Wait()
 		if c.metrics != nil {
 			if err := c.metrics.Unregister(); err != nil {

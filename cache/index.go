@@ -86,11 +86,11 @@ func (x *index[K, V]) clear() {
 	x.current.Store(new(make(table[K, V], minSlots)))
 }
 
-// random returns one of the entries, of which there must be some.
-func (x *index[K, V]) random() *entry[K, V] {
+// randomHash returns the hash of one of the entries, of which there must be some.
+func (x *index[K, V]) randomHash() uint64 {
 	for t := x.table(); ; {
-		if e := t[rand.N(len(t))].entry.Load(); e != nil {
-			return e
+		if s := &t[rand.N(len(t))]; s.entry.Load() != nil {
+			return s.hash.Load()
 		}
 	}
 }

@@ -34,8 +34,11 @@ func readRange(t *testing.T, c *cache.Cache[int, int], first, end int) {
 	}
 }
 
+// admitted returns when no entry waits for room any more.
+func admitted() { pass(10 * time.Millisecond) }
+
 func held(c *cache.Cache[int, int], first, end int) (n int) {
-	synctest.Wait() // for the entries that wait for room
+	admitted()
 	for key := first; key < end; key++ {
 		if _, _, ok := c.Peek(context.Background(), key); ok {
 			n++

@@ -4,15 +4,17 @@ import (
 	"math"
 	"runtime"
 	"sync/atomic"
+
+	"github.com/lockstep-cache/lockstep/internal/base/wait"
 )
 
 const (
 	// minEntryBytes is about what an entry takes before its key and value.
 	minEntryBytes = 150
 
-	// putsPerYield keeps the reports between two yields within the three
+	// newcomersPerYield keeps the reports between two yields within the three
 	// batches that ristretto queues.
-	putsPerYield = 16
+	newcomersPerYield = 16
 )
 
 // A store holds a cache's entries, within its own limit and its domain's budget. It does
@@ -23,7 +25,6 @@ type store[K comparable, V any] struct {
 	policy  evictionPolicy // for the cache's own limits
 	limits  *limits
 	entries atomic.Int64 // changes under the budget's lock
-	puts    atomic.Uint32
 	sweeper sweeper[K, V]
 
 	// The rest is under the budget's lock.
@@ -36,6 +37,8 @@ type store[K comparable, V any] struct {
 func newStore[K comparable, V any](shared *budget, limits *limits) *store[K, V] {
 	s := &store[K, V]{budget: shared, limits: limits, nextDeath: never}
 	s.index.clear()
+	s.admission.newcomers.clear()
+	s.admission.crowded = wait.NewSignal()
 	shared.enter(s)
 	return s
 }
@@ -71,18 +74,19 @@ func (s *store[K, V]) report(hash uint64) {
 // Only an entry that was asked for may displace others, which it does a moment
 // later. put must not be called beside or after close.
 func (s *store[K, V]) put(e *entry[K, V], asked bool) bool {
-	// Ristretto drops reports while its counting goroutine is behind. On one
-	// processor, a run of quick loads hands the processor from caller to loader
-	// and back, and would keep that goroutine from running at all.
-	if asked && s.round() != 0 && s.puts.Add(1)%putsPerYield == 0 {
-		runtime.Gosched()
-	}
-
 	s.budget.mu.Lock()
-	defer s.budget.mu.Unlock()
 	held := s.insert(e)
 	if !held && asked {
 		s.offer(e)
+	}
+	waiting := s.admission.newcomers.live
+	s.budget.mu.Unlock()
+
+	// Ristretto drops reports while its counting goroutine is behind. On one
+	// processor, a run of quick loads hands the processor from caller to loader
+	// and back, and would keep that goroutine from running at all.
+	if !held && waiting%newcomersPerYield == newcomersPerYield-1 && runtime.GOMAXPROCS(0) == 1 {
+		runtime.Gosched()
 	}
 	return held
 }
@@ -151,7 +155,7 @@ func (s *store[K, V]) spare() int {
 }
 
 func (s *store[K, V]) count() int         { return s.index.live }
-func (s *store[K, V]) randomHash() uint64 { return s.index.random().hash }
+func (s *store[K, V]) randomHash() uint64 { return s.index.randomHash() }
 
 func (s *store[K, V]) evict(hash uint64) {
 	if e := s.index.find(hash); e != nil {
