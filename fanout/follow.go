@@ -6,6 +6,8 @@ import (
 	"fmt"
 	"time"
 
+	"github.com/jackc/pgx/v5"
+
 	"github.com/lockstep-cache/lockstep/backstop"
 	"github.com/lockstep-cache/lockstep/fanout/internal/confirm"
 )
@@ -18,14 +20,6 @@ const (
 	// beatEvery spaces the beats of acknowledgements while changes keep coming, since each holds up the next read.
 	beatEvery = 100 * time.Millisecond
 )
-
-// follow reads the log, applies it, and only then acknowledges.
-func (s *syncLoop) follow(ctx context.Context) error {
-	if err := s.applyLog(ctx); err != nil {
-		return err
-	}
-	return s.acknowledge(ctx)
-}
 
 func (s *syncLoop) applyLog(ctx context.Context) error {
 	began := time.Now()
@@ -72,28 +66,38 @@ func (s *syncLoop) followJournal(ctx context.Context, batch backstop.Batch) erro
 
 func hasChanges(batch backstop.Batch) bool { return batch.Flush != "" || len(batch.Tags) > 0 }
 
-// acknowledge also makes the rows durable, if this is the node that lockstep.acknowledge picks.
-func (s *syncLoop) acknowledge(ctx context.Context) error {
-	if !s.unacked {
-		return nil
+// acknowledge tells the roster, with the next statement, of what has been applied.
+func (s *syncLoop) acknowledge() {
+	if s.unacked {
+		s.queueAcknowledgement(false)
 	}
-	const sql = `SELECT lockstep.acknowledge($1, $2, $3, $4)`
-	var needsBeat bool
-	err := s.conn.QueryRow(ctx, sql, s.instance, s.joined, s.cursor.Snapshot, false).Scan(&needsBeat)
-	if err == nil && needsBeat && len(s.notified) > 0 && time.Since(s.ackBeat) < beatEvery {
-		return nil // Another read follows, and its acknowledgement will do.
-	}
-	if err == nil && needsBeat {
-		s.ackBeat = time.Now()
-		if err = s.beat(ctx, s.joined); err == nil {
-			err = s.conn.Exec(ctx, sql, s.instance, s.joined, s.cursor.Snapshot, true)
-		}
-	}
-	if err != nil {
-		return fmt.Errorf("acknowledge: %w", err)
-	}
+}
+
+func (s *syncLoop) queueAcknowledgement(afterBeat bool) {
 	s.unacked = false
-	return nil
+	s.conn.Queue(func(rows pgx.Rows) (err error) {
+		if s.beatAsked, err = pgx.CollectOneRow(rows, pgx.RowTo[bool]); err != nil {
+			return fmt.Errorf("acknowledge: %w", err)
+		}
+		return nil
+	}, `SELECT lockstep.acknowledge($1, $2, $3, $4)`, s.instance, s.joined, s.cursor.Snapshot, afterBeat)
+}
+
+// owesBeat reports whether lockstep.acknowledge has picked this node to make the rows
+// durable. That waits a little while further reads follow, since one beat will do for all.
+func (s *syncLoop) owesBeat() bool {
+	return s.beatAsked && (len(s.notified) == 0 || time.Since(s.ackBeat) >= beatEvery)
+}
+
+// makeDurable writes a beat, and says so in the roster if the node was asked to. That
+// must wait for the beat's answer, since a commit can succeed without its standby.
+func (s *syncLoop) makeDurable(ctx context.Context) error {
+	err := s.beat(ctx, s.joined)
+	if err == nil && s.beatAsked {
+		s.ackBeat = time.Now()
+		s.queueAcknowledgement(true)
+	}
+	return err
 }
 
 // read ends in a flush if the rows cannot be read, for whatever reason, rather

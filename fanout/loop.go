@@ -59,11 +59,12 @@ type syncLoop struct {
 	durable   int64     // the latest beat that is known to be durable
 	countdown countdown
 
-	cursor  backstop.Cursor // all that it sees has been applied
-	limit   int             // of the next read, in rows
-	unacked bool            // the roster row lacks something that has been applied
-	ackBeat time.Time       // when an acknowledgement last wrote a beat
-	recent  recentChanges
+	cursor    backstop.Cursor // all that it sees has been applied
+	beatAsked bool            // by the answer to the last acknowledgement
+	limit     int             // of the next read, in rows
+	unacked   bool            // the roster row lacks something that has been applied
+	ackBeat   time.Time       // when an acknowledgement last wrote a beat
+	recent    recentChanges
 
 	checkpoints checkpoints
 	doubtful    []string // the tags that a new epoch has yet to invalidate
@@ -116,6 +117,9 @@ func (s *syncLoop) run(ctx context.Context) {
 
 // awaitWork reports false when the node is closing.
 func (s *syncLoop) awaitWork(ctx context.Context, timer *time.Timer) bool {
+	if s.conn != nil && s.conn.Queued() {
+		return ctx.Err() == nil
+	}
 	due := wait.Earliest(s.nextHeartbeat, s.nextRead)
 	if at, ok := s.tracker.Due(); ok {
 		due = wait.Earliest(due, at)
@@ -130,8 +134,6 @@ func (s *syncLoop) awaitWork(ctx context.Context, timer *time.Timer) bool {
 	case <-s.notified:
 		s.nextRead = time.Time{}
 	case <-s.tracker.Queue.Joined:
-		// The caller's own write is read now, without waiting for its notification.
-		s.nextRead = time.Time{}
 	case <-s.catchUps.made:
 	case <-s.renewals.made:
 	case <-s.reads.made:
@@ -152,28 +154,26 @@ func (s *syncLoop) pause(ctx context.Context, delay time.Duration) {
 	}
 }
 
-// step does whatever is due.
+// step does whatever is due. While changes keep coming it takes one round trip: what it has
+// to tell the database is queued, and goes out with the questions of the next step.
 func (s *syncLoop) step(ctx context.Context) error {
-	if err := s.keepUp(ctx); err != nil {
-		return err
-	}
-	needs, err := s.tracker.Step(ctx, s.enrolment(), s.coalescer.Active())
+	needs, err := s.keepUp(ctx)
 	if err != nil {
 		return err
 	}
-	if s.notifications.take() || needs.Notify {
-		if err := notify.Send(ctx, s.conn); err != nil {
+	s.acknowledge()
+	if needs.Notify {
+		notify.Queue(s.conn)
+	}
+	if s.notifications.take() {
+		notify.Queue(s.conn)
+		if err := s.conn.Flush(ctx); err != nil {
 			return err
 		}
 		s.notifications.answer(nil)
 	}
-	if needs.Read {
-		if err := s.follow(ctx); err != nil {
-			return err
-		}
-	}
-	if needs.Beat {
-		if err := s.beat(ctx, s.joined); err != nil {
+	if needs.Beat || s.owesBeat() {
+		if err := s.makeDurable(ctx); err != nil {
 			return err
 		}
 	}
@@ -186,31 +186,40 @@ func (s *syncLoop) step(ctx context.Context) error {
 	return s.coalescer.Step(ctx, s.conn, s.instance)
 }
 
-// keepUp renews the lease or reads the log, if either is due or has been asked for.
-func (s *syncLoop) keepUp(ctx context.Context) error {
+// keepUp renews the lease, asks after the confirmations and reads the log, as far as each is
+// due or has been asked for.
+func (s *syncLoop) keepUp(ctx context.Context) (needs confirm.Needs, err error) {
 	catchUp, renewal, read := s.catchUps.take(), s.renewals.take(), s.reads.take()
 	if err := s.connect(ctx); err != nil {
-		return err
+		return needs, err
 	}
 	now := time.Now()
 	read = s.notified.Take() || read || !now.Before(s.nextRead)
-	var err error
 	if !now.Before(s.nextHeartbeat) || renewal && !s.domain.Leased() {
-		err = s.renew(ctx)
-	} else {
-		if catchUp {
-			var behind bool
-			behind, err = s.tracker.Behind(ctx, s.enrolment())
-			read = read || behind
+		if err := s.renew(ctx); err != nil {
+			return needs, err
 		}
-		if read && err == nil {
-			err = s.follow(ctx)
-		}
+		s.answer(nil)
+		catchUp, read = false, false
+	}
+	// A new confirmation's own write is read now, without waiting for its notification.
+	confirming := s.tracker.Ask(s.enrolment(), catchUp)
+	if confirming && s.coalescer.Active() { // Its writer has sent none.
+		notify.Queue(s.conn)
+	}
+	if read || confirming {
+		err = s.applyLog(ctx)
+	}
+	if err == nil {
+		needs, err = s.tracker.Step(ctx, s.enrolment())
+	}
+	if err == nil && needs.Read {
+		err = s.applyLog(ctx)
 	}
 	if err == nil {
 		s.answer(nil)
 	}
-	return err
+	return needs, err
 }
 
 func (s *syncLoop) answer(err error) {
@@ -245,6 +254,7 @@ func (s *syncLoop) connect(ctx context.Context) (err error) {
 func (s *syncLoop) disconnect() {
 	if s.conn != nil {
 		s.conn.Close()
+		s.unacked = true // The acknowledgement may not have arrived.
 	}
 	s.conn, s.nextHeartbeat = nil, time.Time{}
 }

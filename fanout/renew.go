@@ -70,9 +70,8 @@ func (s *syncLoop) renew(ctx context.Context) error {
 	if h.Peers != nil {
 		s.lease.Retain(h.GraceEnds)
 	}
-	// This comes last because, after an outage's flush, no load is kept until the lease is renewed.
-	if err := s.acknowledge(ctx); err != nil || len(s.checkpoints.list) > 0 {
-		return err
+	if s.acknowledge(); len(s.checkpoints.list) > 0 {
+		return nil
 	}
 	return s.beat(ctx, s.joined) // What is loaded from now on can then outlive a restart of Postgres.
 }

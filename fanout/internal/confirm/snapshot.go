@@ -69,67 +69,64 @@ const snapshotSQL = `
 // Behind a pooler each statement is planned afresh, so no signature comes twice, and
 // every snapshot searches.
 type ddlDetector struct {
-	sql     string
-	last    string // the signature that the statement last returned
-	checked string // the signature for which step 2 was last done
-	trusted string
+	sql      string
+	last     string // the signature that the statement last returned
+	repeated bool   // it had returned that before, and found no unseen change
+	checked  string // the signature for which step 2 was last done
+	trusted  string
 }
 
-// takeSnapshot lists the leaseholders as of now, or only the node itself. If a table
-// has changed where no trigger saw it, it first logs a flush of that table's tags.
-func (d *ddlDetector) takeSnapshot(ctx context.Context, n Node, everyone bool) (snapshot, []leaseholder, error) {
-	s, holders, changed, err := d.query(ctx, n, everyone)
-	if err != nil || !changed {
-		return s, holders, err
-	}
-	if err := n.Conn.Exec(ctx, `SELECT lockstep.review_watches()`); err != nil {
-		return s, nil, err
-	}
-	s, holders, _, err = d.query(ctx, n, everyone)
-	return s, holders, err
+// A look is the answer to snapshotSQL.
+type look struct {
+	snapshot
+	holders []leaseholder
+	changed bool // a table has changed where no trigger saw it, so the log does not tell all
 }
 
-func (d *ddlDetector) query(ctx context.Context, n Node, everyone bool) (s snapshot, holders []leaseholder, changed bool, err error) {
+// queueLook asks for the leaseholders, or only for the node itself.
+func (d *ddlDetector) queueLook(n Node, everyone bool, found func(look)) {
 	if d.sql == "" {
 		d.sql = fmt.Sprintf(snapshotSQL, "")
 	}
-	var (
-		h         leaseholder
-		signature string
-	)
-	rows, _ := n.Conn.Query(ctx, d.sql, n.Instance, d.trusted, everyone) // ForEachRow reports the error.
-	dest := []any{&s.cursor.Epoch, &s.cursor.Snapshot, &s.durable, &h.text, &h.id, (*int64)(&h.wait), &h.own, &signature, &changed}
-	_, err = pgx.ForEachRow(rows, dest, func() error {
-		holders = append(holders, h)
-		s.applied = s.applied || h.own && h.wait == 0
+	n.Conn.Queue(func(rows pgx.Rows) error {
+		var (
+			l         look
+			h         leaseholder
+			signature string
+		)
+		dest := []any{&l.cursor.Epoch, &l.cursor.Snapshot, &l.durable, &h.text, &h.id, (*int64)(&h.wait), &h.own, &signature, &l.changed}
+		_, err := pgx.ForEachRow(rows, dest, func() error {
+			l.holders = append(l.holders, h)
+			l.applied = l.applied || h.own && h.wait == 0
+			return nil
+		})
+		if l.takenAt = time.Now(); err != nil {
+			return err
+		} else if l.cursor.Epoch != n.Epoch {
+			return ErrEpochChanged
+		}
+		d.last, d.repeated = signature, !l.changed && signature == d.last
+		found(l)
 		return nil
-	})
-	s.takenAt = time.Now()
-	switch {
-	case err != nil:
-		return s, nil, false, err
-	case s.cursor.Epoch != n.Epoch:
-		return s, nil, false, ErrEpochChanged
-	case !changed && signature == d.last && signature != d.checked: // Waiting for a repeat spares poolers step 2.
-		err = d.check(ctx, n.Conn, signature)
-	}
-	d.last = signature
-	return s, holders, changed, err
+	}, d.sql, n.Instance, d.trusted, everyone)
 }
 
 // check is step 2. It trusts the signature if the statement names the watched tables, and
-// otherwise writes a statement that does.
-func (d *ddlDetector) check(ctx context.Context, conn *session.Conn, signature string) error {
+// otherwise writes a statement that does. Waiting for a repeat spares poolers this step.
+func (d *ddlDetector) check(ctx context.Context, conn *session.Conn) error {
+	if !d.repeated || d.last == d.checked {
+		return nil
+	}
 	var tables []string
 	err := conn.QueryRow(ctx, `SELECT ARRAY(SELECT DISTINCT format('%L::regclass', unnest(members)) FROM lockstep.watched ORDER BY 1)`).Scan(&tables)
 	if err != nil {
 		return err
 	}
-	d.checked = signature
+	d.checked = d.last
 	if sql := fmt.Sprintf(snapshotSQL, strings.Join(tables, ", ")); sql != d.sql {
 		d.sql = sql
 	} else {
-		d.trusted = signature
+		d.trusted = d.last
 	}
 	return nil
 }

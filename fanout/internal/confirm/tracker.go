@@ -30,6 +30,9 @@ type Tracker struct {
 	queued   []*Confirmation // taken from the queue, and still without a snapshot
 	waiting  []*Confirmation // oldest first
 	nextPoll time.Time
+
+	unseenDDL bool // the latest snapshot found some, and so was of no use
+	behind    bool // the node has yet to apply the latest snapshot
 }
 
 // Needs is what the sync loop has to do for the confirmations.
@@ -42,35 +45,53 @@ type Needs struct {
 	Beat bool
 }
 
-// Due returns when Step next has something to do, or false if it has nothing.
+// Due returns when Ask next has something to do, or false if it has nothing.
 func (t *Tracker) Due() (time.Time, bool) { return t.nextPoll, len(t.queued)+len(t.waiting) > 0 }
 
-// Behind reports whether anything has committed, DDL included, that the node has yet to apply.
-func (t *Tracker) Behind(ctx context.Context, n Node) (bool, error) {
-	s, _, err := t.ddl.takeSnapshot(ctx, n, false)
-	return !s.applied, err
+// Ask queues, on the node's connection, the question of how the waiting confirmations stand,
+// and a snapshot for the new ones. For a catch-up it also wants to know whether anything has
+// committed, DDL included, that the node has yet to apply. It reports whether there are new
+// confirmations. The log may then be read in the same round trip, and Step must follow.
+func (t *Tracker) Ask(n Node, catchUp bool) (confirming bool) {
+	if n.Conn.Queued() || !time.Now().Before(t.nextPoll) {
+		t.queuePoll(n)
+	}
+	t.takeQueued()
+	if confirming = len(t.queued) > 0; confirming || catchUp {
+		t.ddl.queueLook(n, confirming, func(l look) {
+			if t.unseenDDL = l.changed; !l.changed {
+				t.begin(l)
+			}
+		})
+	}
+	return confirming
 }
 
-// Step asks how the waiting confirmations stand, and gives new ones their snapshot.
-// coalescing says that writers send no notifications of their own.
-func (t *Tracker) Step(ctx context.Context, n Node, coalescing bool) (needs Needs, err error) {
-	if len(t.waiting) > 0 && !time.Now().Before(t.nextPoll) {
-		if err := t.poll(ctx, n); err != nil {
-			return needs, err
-		}
+// begin gives the queued confirmations their snapshot.
+func (t *Tracker) begin(l look) {
+	for _, c := range t.queued {
+		c.snapshot, c.holders, c.notified, c.interrupted = l.snapshot, slices.Clone(l.holders), false, false
+		c.advance(l.takenAt)
 	}
-	if t.takeQueued(); len(t.queued) > 0 {
-		s, holders, err := t.ddl.takeSnapshot(ctx, n, true)
-		if err != nil {
-			return needs, err
-		}
-		for _, c := range t.queued {
-			c.snapshot, c.holders, c.notified, c.interrupted = s, slices.Clone(holders), false, false
-			c.advance(s.takenAt)
-		}
-		t.waiting, t.queued = append(t.waiting, t.queued...), nil
-		needs.Read = !s.applied
+	t.waiting, t.queued, t.behind = append(t.waiting, t.queued...), nil, !l.applied
+}
+
+// Step awaits the answers to Ask, and says what they call for. If a table has changed
+// unseen, it first logs a flush of that table's tags, and takes the snapshot again.
+func (t *Tracker) Step(ctx context.Context, n Node) (needs Needs, err error) {
+	if err = n.Conn.Flush(ctx); err == nil && t.unseenDDL {
+		t.unseenDDL = false
+		n.Conn.Queue(nil, `SELECT lockstep.review_watches()`)
+		t.ddl.queueLook(n, len(t.queued) > 0, t.begin)
+		err = n.Conn.Flush(ctx)
 	}
+	if err == nil {
+		err = t.ddl.check(ctx, n.Conn)
+	}
+	if err != nil {
+		return needs, err
+	}
+	needs.Read = t.behind
 
 	backlog := len(t.waiting) > maxPolled && t.waiting[maxPolled-1].over()
 	if t.waiting = slices.DeleteFunc(t.waiting, (*Confirmation).over); len(t.waiting) == 0 {
@@ -83,7 +104,7 @@ func (t *Tracker) Step(ctx context.Context, n Node, coalescing bool) (needs Need
 	}
 	for _, c := range t.waiting {
 		needs.Beat = needs.Beat || !c.durable
-		if !c.notified && (coalescing || now.Sub(c.takenAt) > notifyAfter) {
+		if !c.notified && now.Sub(c.takenAt) > notifyAfter {
 			c.notified, needs.Notify = true, true
 		}
 	}
@@ -107,8 +128,9 @@ func (t *Tracker) Durable() {
 	}
 }
 
-// Applied notes that the node has applied a reading of the log that began after the last Step.
+// Applied notes that the node has applied a reading of the log that was sent after the last snapshot.
 func (t *Tracker) Applied() {
+	t.behind = false
 	for _, c := range t.waiting {
 		c.applied = true
 	}
@@ -120,9 +142,9 @@ const pollSQL = `
 	     (SELECT n, t::lockstep.leaseholder FROM unnest($1::text[]) WITH ORDINALITY u(t, n) OFFSET 0) given(n, h),
 	     lockstep.wait_for(h, e) w`
 
-// poll passes a silent replica only by a time from before its statement. So no
+// queuePoll passes a silent replica only by a time from before its statement. So no
 // confirmation succeeds without having found the database in the same epoch since.
-func (t *Tracker) poll(ctx context.Context, n Node) error {
+func (t *Tracker) queuePoll(n Node) {
 	var (
 		polled  = t.waiting[:min(len(t.waiting), maxPolled)]
 		texts   []string
@@ -134,28 +156,28 @@ func (t *Tracker) poll(ctx context.Context, n Node) error {
 		}
 	}
 	if len(texts) == 0 {
+		return
+	}
+	asked := time.Now()
+	n.Conn.Queue(func(rows pgx.Rows) error {
+		var (
+			epoch    string
+			i, nanos int64
+		)
+		_, err := pgx.ForEachRow(rows, []any{&epoch, &i, &nanos}, func() error {
+			holders[i].wait = min(holders[i].wait, time.Duration(nanos))
+			return nil
+		})
+		if err != nil {
+			return err
+		} else if epoch != n.Epoch {
+			return ErrEpochChanged
+		}
+		for _, c := range polled {
+			c.advance(asked)
+		}
 		return nil
-	}
-	var (
-		epoch    string
-		i, nanos int64
-		asked    = time.Now()
-	)
-	rows, _ := n.Conn.Query(ctx, pollSQL, texts) // ForEachRow reports the error.
-	_, err := pgx.ForEachRow(rows, []any{&epoch, &i, &nanos}, func() error {
-		holders[i].wait = min(holders[i].wait, time.Duration(nanos))
-		return nil
-	})
-	if err != nil {
-		return err
-	}
-	if epoch != n.Epoch {
-		return ErrEpochChanged
-	}
-	for _, c := range polled {
-		c.advance(asked)
-	}
-	return nil
+	}, pollSQL, texts)
 }
 
 // advance drops the leaseholders that may be passed at a time, and finishes c if that is all.

@@ -80,7 +80,8 @@ func (c *Coalescer) Step(ctx context.Context, conn *session.Conn, instance int64
 		return nil
 	case now.Before(c.periodEnds):
 		c.due = now.Add(fastest)
-		return Send(ctx, conn)
+		Queue(conn)
+		return nil
 	default:
 		return c.drain(ctx, conn, now)
 	}

@@ -22,8 +22,8 @@ import (
 
 const channel = "lockstep"
 
-// Send sends a notification to every node.
-func Send(ctx context.Context, conn *session.Conn) error { return conn.Exec(ctx, `NOTIFY `+channel) }
+// Queue has a notification to every node go out with the connection's next statement.
+func Queue(conn *session.Conn) { conn.Queue(nil, `NOTIFY `+channel) }
 
 // ErrSilent is wrapped by the error of a connection that is open and delivers nothing.
 var ErrSilent = errors.New("nothing is delivered")

@@ -68,6 +68,8 @@ type Conn struct {
 
 	timeout       time.Duration
 	notReplicated error // of the statement under way
+	queued        []statement
+	prepared      map[string]bool
 }
 
 // Dial connects, and runs the hooks of the configuration.
@@ -82,11 +84,10 @@ func (d Dialer) Dial(ctx context.Context) (*Conn, error) {
 			return nil, err
 		}
 	}
-	c := &Conn{timeout: d.Timeout}
+	c := &Conn{timeout: d.Timeout, prepared: map[string]bool{}}
 	cfg.ValidateConnect = RequirePrimary
 	cfg.Tracer, cfg.OnNotification, cfg.OnNotice = nil, nil, c.onNotice
 	cfg.DefaultQueryExecMode = pgx.QueryExecModeExec
-	cfg.StatementCacheCapacity = max(cfg.StatementCacheCapacity, 32)
 	cfg.RuntimeParams["application_name"] = cmp.Or(cfg.RuntimeParams["application_name"], d.Name)
 	if !d.Listens {
 		cfg.OnNotification = func(*pgconn.PgConn, *pgconn.Notification) {}
@@ -130,12 +131,17 @@ func (c *Conn) onNotice(_ *pgconn.PgConn, notice *pgconn.Notice) {
 
 // Query runs one statement in a transaction of its own.
 func (c *Conn) Query(ctx context.Context, sql string, args ...any) (rows pgx.Rows, err error) {
+	if c.Pooled {
+		if err := c.Flush(ctx); err != nil {
+			return Failed(err)
+		}
+	}
 	ctx, cancel := context.WithTimeout(ctx, c.timeout)
 	c.notReplicated = nil
 	if c.Pooled {
 		rows, err = Borrowed{Conn: c.Raw, settings: NodeSettings}.Query(ctx, sql, args...)
 	} else {
-		rows, err = c.Raw.Query(ctx, sql, append([]any{pgx.QueryExecModeCacheStatement}, args...)...)
+		rows, err = c.send(ctx, sql, args)
 	}
 	return Finally(rows, err, func() error {
 		cancel()
