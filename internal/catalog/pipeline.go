@@ -23,6 +23,7 @@ type pipeline struct {
 	conn *pgxpool.Conn // nil once the transaction has ended
 	// patience is how long Postgres has to answer BEGIN.
 	patience time.Duration
+	prepares bool // statements that come often
 	begun    bool
 	queued   []statement
 	failure  error // of a queued statement
@@ -86,8 +87,8 @@ func (p *pipeline) send(ctx context.Context, last ...statement) (_ pgx.BatchResu
 		return nil, nil, err
 	}
 	var batch pgx.Batch
-	queued := p.queued
-	for _, s := range slices.Concat(queued, last) {
+	queued, all := p.queued, slices.Concat(p.queued, last)
+	for _, s := range all {
 		batch.Queue(s.sql, s.args...)
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
@@ -96,6 +97,13 @@ func (p *pipeline) send(ctx context.Context, last ...statement) (_ pgx.BatchResu
 		answered = time.AfterFunc(p.patience, func() { cancel(errNoAnswer) }).Stop
 	}
 	p.queued, p.begun = nil, true
+	if p.prepares {
+		if err := prepareRepeated(ctx, p.conn.Conn(), all); err != nil {
+			defer cancel(nil)
+			answered()
+			return nil, nil, p.fail(ctx, err)
+		}
+	}
 	results := p.conn.SendBatch(ctx, &batch)
 	done = func() error {
 		defer cancel(nil)
@@ -106,13 +114,18 @@ func (p *pipeline) send(ctx context.Context, last ...statement) (_ pgx.BatchResu
 		if answered(); err == nil {
 			continue
 		}
-		if p.failure = s.explain(err); errors.Is(context.Cause(ctx), errNoAnswer) {
-			p.failure = errNoAnswer
-		}
+		err = p.fail(ctx, s.explain(err))
 		_ = done() // It repeats the error.
-		return nil, nil, p.failure
+		return nil, nil, err
 	}
 	return results, done, nil
+}
+
+func (p *pipeline) fail(ctx context.Context, err error) error {
+	if p.failure = err; errors.Is(context.Cause(ctx), errNoAnswer) {
+		p.failure = errNoAnswer
+	}
+	return p.failure
 }
 
 var errNoAnswer = fmt.Errorf("begin transaction: %w", context.DeadlineExceeded)
