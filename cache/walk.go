@@ -37,7 +37,7 @@ var errNoLease = errors.New("the domain holds no lease")
 type walker[K comparable, V any] struct {
 	*Cache[K, V]
 	inbox[K]
-	verifier
+	verifier[K]
 	walks    uint32 // how many have begun
 	pageSize int
 	busy     time.Duration // spent at the source since the last pause
@@ -152,16 +152,20 @@ func (w *walker[K, V]) walk() bool {
 	}
 }
 
-func (w *walker[K, V]) page(after *K, limit int) (keys []K, t tally, err error) {
+func (w *walker[K, V]) list(after *K, limit int) (keys []K, err error) {
 	err = w.call(func(ctx context.Context) (err error) {
 		keys, err = w.config.Preload.List(ctx, after, limit)
 		return err
 	})
-	if err != nil {
-		return nil, t, err
+	if err == nil && after != nil && slices.Contains(keys, *after) {
+		return nil, errors.New("Preload.List returned the key that it was to start after")
 	}
-	if after != nil && slices.Contains(keys, *after) {
-		return nil, t, errors.New("Preload.List returned the key that it was to start after")
+	return keys, err
+}
+
+func (w *walker[K, V]) page(after *K, limit int) (keys []K, t tally, err error) {
+	if keys, err = w.list(after, limit); err != nil {
+		return nil, t, err
 	}
 	wanted, held := keys, 0
 	if w.limits.lasting {
