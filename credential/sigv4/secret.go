@@ -4,6 +4,7 @@ import (
 	"crypto/sha256"
 	"strings"
 	"sync/atomic"
+	"unique"
 )
 
 // Secret is a secret access key. It remembers the signing keys of the last few
@@ -35,7 +36,7 @@ func (s *Secret) signingKey(scope string) (*signingKey, bool) {
 			return k, true
 		}
 	}
-	k := &signingKey{scope: strings.Clone(scope)}
+	k := &signingKey{scope: scope}
 	key := s.seed()
 	for part := range strings.SplitSeq(scope, "/") {
 		k.key = hmacSHA256(key, []byte(part))
@@ -47,6 +48,7 @@ func (s *Secret) signingKey(scope string) (*signingKey, bool) {
 // remember is called only for a key that verified a request, so that someone
 // who does not hold the secret cannot push the useful ones out.
 func (s *Secret) remember(k *signingKey) {
+	k.scope = unique.Make(k.scope).Value() // a copy that many secrets share, and no slice of the request
 	s.recent[s.next.Add(1)%uint32(len(s.recent))].Store(k)
 }
 

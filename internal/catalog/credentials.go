@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 	"time"
+	"unique"
 
 	"github.com/jackc/pgx/v5"
 )
@@ -79,6 +80,8 @@ func (q Queries) Credentials(ctx context.Context, accessKeyIDs []string, found f
 			err = fmt.Errorf("access key %s: %w", c.AccessKeyID, err)
 		}
 		c.Secret, c.Temporary, c.TokenSHA256, c.Err = string(secret), token != nil, string(token), err
+		// Many credentials are held at once, and can share these.
+		c.Owner.AccountID, c.Owner.Kind, c.Owner.Path = unique.Make(c.Owner.AccountID).Value(), unique.Make(c.Owner.Kind).Value(), unique.Make(c.Owner.Path).Value()
 		found(c)
 		return nil
 	})

@@ -71,20 +71,24 @@ func Decode(raw []byte) ([]byte, error) {
 		return nil, err
 	}
 	converted := !bytes.HasSuffix(raw, decoded)
-	text := lineEnds.Replace(strings.TrimLeft(string(decoded), "\ufeff"))
-	line := 1
-	for i, r := range text {
+	text := bytes.TrimLeft(decoded, "\ufeff")
+	if bytes.ContainsRune(text, '\r') { // The API's bodies come through here, and seldom have one.
+		text = []byte(lineEnds.Replace(string(text)))
+	}
+	for i, line := 0, 1; i < len(text); {
+		r, size := utf8.DecodeRune(text[i:])
 		switch {
 		case r == '\n':
 			line++
 		case r == utf8.RuneError && converted:
 			// The decoder puts U+FFFD in the place of damage, which would alter a name or a secret.
 			return nil, fmt.Errorf("line %d: the UTF-16 text is damaged or cut short; save the file as UTF-8", line)
-		case r == 0, r == utf8.RuneError && !strings.HasPrefix(text[i:], "\ufffd"):
+		case r == 0, r == utf8.RuneError && size == 1:
 			return nil, fmt.Errorf("line %d: byte 0x%02X is not UTF-8 text; save the file as UTF-8", line, text[i])
 		}
+		i += size
 	}
-	return []byte(text), nil
+	return text, nil
 }
 
 var lineEnds = strings.NewReplacer("\r\n", "\n", "\r", "\n")

@@ -51,6 +51,10 @@ func (u *Use) init(id, ownerID string, ofOwner bool) {
 
 type useScope struct{ service, region string }
 
+func (s *useScope) is(service, region string) bool {
+	return s != nil && s.service == service && s.region == region
+}
+
 // uses takes last uses from requests to the catalog. A credential joins a queue
 // once between two flushes, which keeps it alive if its cache lets it go.
 type uses struct {
@@ -58,6 +62,8 @@ type uses struct {
 		head atomic.Pointer[Use]
 		_    [56]byte // A cache line each.
 	}
+
+	lastScope atomic.Pointer[useScope]
 
 	flushing sync.Mutex
 	// unwritten has what was taken from the queues and is not yet stored: through
@@ -73,9 +79,8 @@ func (u *uses) note(use *Use, now time.Time, service, region string) {
 		return
 	}
 	service, region = service[:min(len(service), maxScopePart)], region[:min(len(region), maxScopePart)]
-	// A new scope has just cost a new signing key, beside which this is little.
-	if s := use.scope.Load(); s == nil || s.service != service || s.region != region {
-		use.scope.Store(&useScope{strings.Clone(service), strings.Clone(region)})
+	if !use.scope.Load().is(service, region) {
+		use.scope.Store(u.scope(service, region))
 	}
 	if use.queued.Load() || use.queued.Swap(true) {
 		return
@@ -86,6 +91,16 @@ func (u *uses) note(use *Use, now time.Time, service, region string) {
 			return
 		}
 	}
+}
+
+// scope lets credentials share one, since the garbage collector's work goes by the number of objects.
+func (u *uses) scope(service, region string) *useScope {
+	s := u.lastScope.Load()
+	if !s.is(service, region) {
+		s = &useScope{strings.Clone(service), strings.Clone(region)}
+		u.lastScope.Store(s)
+	}
+	return s
 }
 
 // NoteTokenUse records that p's token has been presented, if it is a service token.
