@@ -76,6 +76,9 @@ func (c *Cache[K, V]) launch(ctx context.Context, f *flight[K, V]) {
 		ctx = c.life
 	}
 	f.parent = ctx
+	if deadline, ok := ctx.Deadline(); ok && deadline.Before(f.deadline) {
+		f.deadline = deadline
+	}
 	select {
 	case c.idleLoaders <- f:
 	default:

@@ -95,6 +95,24 @@ func (x *index[K, V]) randomHash() uint64 {
 	}
 }
 
+// from yields the entries in the order of their slots, once round from the place of a hash.
+// Each comes with a hash from which a later call would begin at its slot.
+func (x *index[K, V]) from(hash uint64) iter.Seq2[uint64, *entry[K, V]] {
+	return func(yield func(uint64, *entry[K, V]) bool) {
+		t := x.table()
+		size := uint64(len(t))
+		first, _ := bits.Mul64(hash, size)
+		for n := range size {
+			i := (first + n) % size
+			if e := t[i].entry.Load(); e != nil {
+				if place, _ := bits.Div64(i, 1<<63, size); !yield(place, e) {
+					return
+				}
+			}
+		}
+	}
+}
+
 // all yields every entry that stays in the index meanwhile, and maybe others.
 func (x *index[K, V]) all() iter.Seq[*entry[K, V]] {
 	return func(yield func(*entry[K, V]) bool) {

@@ -1,7 +1,6 @@
 package cache
 
 import (
-	"slices"
 	"sync/atomic"
 	"time"
 
@@ -13,17 +12,22 @@ const (
 	verifyRate = 200
 	// A page has at most verifyPage entries, and counts as at least minVerifyCost.
 	verifyPage, minVerifyCost = 400, 100
+	longList                  = 20 * verifyPage
 	// minRound keeps a few entries from being read again and again.
 	minRound = 5 * time.Second
 
-	// listEvery is the most time between two pages, and how often a small or a growing cache is walked.
+	// listEvery is the least time between two walks, and the most between two pages.
 	listEvery = 40 * time.Second
 )
 
 // A verifier is what the walker of a cache whose entries do not expire keeps between walks.
 type verifier[K comparable] struct {
-	due          instant // of the next page
-	verifiedUpTo *K      // the key after which that begins
+	due  instant // of the next page
+	next uint64  // the hash from which that begins. Each process hashes differently.
+	// For a cache that goes by its list: the key after which the next page begins, and how
+	// many more this round may take. Rows may be appended faster than they are verified.
+	after *K
+	left  int64
 
 	// Either brings the next walk forward.
 	reloadFailed bool
@@ -40,27 +44,30 @@ func (w *walker[K, V]) verifyCost() int64 {
 
 // verify reads the cache's entries again, a page at a time, until another walk is due.
 // keep compares each with what is held. So what the source does for an idle cache does
-// not grow with the cache, and neither does it for walks, of which a large cache has one a round.
+// not grow with the cache, and neither does it for walks, which are that much rarer.
 func (w *walker[K, V]) verify() {
 	walked := w.now()
 	w.reloadFailed = false
 	if w.due == 0 {
-		w.due = walked.add(wait.Jitter(w.pageInterval()))
-		for key := range w.listedKeys {
-			w.verifiedUpTo = &key
-			break
+		w.due, w.left = walked.add(wait.Jitter(w.pageInterval())), w.entries()
+		if keys := w.nextHeld(1); len(keys) > 0 {
+			w.after = &keys[0]
 		}
 	}
 	for w.pause(w.due) {
-		last, err := w.verifyNext()
-		if err != nil {
+		if err := w.verifyNext(); err != nil {
 			w.setBack(err)
 		}
 		w.busy, w.due = 0, w.now().add(w.pageInterval())
-		if last || w.reloadFailed || w.now() >= walked.add(listEvery) && (w.mayHaveGrown.Load() || w.entries() <= verifyPage) {
+		since := time.Duration(w.now() - walked)
+		if w.reloadFailed || since >= listEvery && (w.mayHaveGrown.Load() || since >= timeToVerify(w.entries())) {
 			return
 		}
 	}
+}
+
+func timeToVerify(entries int64) time.Duration {
+	return time.Duration(entries) * time.Second / verifyRate
 }
 
 // pageInterval has the cache go round its entries while the domain goes round all of them.
@@ -69,33 +76,45 @@ func (w *walker[K, V]) pageInterval() time.Duration {
 	for _, other := range w.config.Domain.walkers.all() {
 		cost += other.verifyCost()
 	}
-	round, pages := max(time.Duration(cost)*time.Second/verifyRate, minRound), w.entries()/int64(min(verifyPage, w.pageSize))+1
-	return min(round/time.Duration(pages), listEvery)
+	pages := max(float64(w.entries())/float64(min(verifyPage, w.pageSize)), 1)
+	return min(time.Duration(float64(max(timeToVerify(cost), minRound))/pages), listEvery)
 }
 
-// verifyNext verifies a page, and reports whether that was the end of the list. A cache of
-// several pages goes by the list's order, in which the source reads far less of its indexes
-// than for keys at random. The walk that follows each round finds what is no longer listed.
-func (w *walker[K, V]) verifyNext() (last bool, err error) {
+// verifyNext takes a long list that is all in memory in its own order. The source then
+// reads far less of its indexes than for keys at random.
+func (w *walker[K, V]) verifyNext() (err error) {
 	var keys []K
-	if limit := min(verifyPage, w.pageSize); w.entries() <= int64(limit) {
-		keys = slices.Collect(w.listedKeys)
-	} else if keys, err = w.list(w.verifiedUpTo, limit); err != nil {
-		return false, err
-	} else if last = len(keys) < limit; last {
-		w.verifiedUpTo = nil
-	} else {
-		w.verifiedUpTo = &keys[len(keys)-1]
+	if limit := min(verifyPage, w.pageSize); w.state.held.Load() < longList || w.state.leftOut.Load() > 0 {
+		keys = w.nextHeld(limit)
+	} else if keys, err = w.nextListed(limit); err != nil {
+		return err
 	}
 	_, err = w.fetch(keys, w.walks)
-	return last, err
+	return err
 }
 
-// listedKeys yields them in an order that differs from process to process.
-func (w *walker[K, V]) listedKeys(yield func(K) bool) {
-	for e := range w.store.index.all() {
-		if e.listed() && !yield(e.key) {
-			return
+func (w *walker[K, V]) nextListed(limit int) ([]K, error) {
+	keys, err := w.list(w.after, limit)
+	if err != nil {
+		return nil, err
+	}
+	if w.left -= int64(limit); len(keys) < limit || w.left <= 0 {
+		w.after, w.left = nil, 2*w.entries()
+	} else {
+		w.after = &keys[len(keys)-1]
+	}
+	return keys, nil
+}
+
+func (w *walker[K, V]) nextHeld(limit int) (keys []K) {
+	for place, e := range w.store.index.from(w.next) {
+		if len(keys) == limit {
+			w.next = place
+			break
+		}
+		if e.listed() {
+			keys = append(keys, e.key)
 		}
 	}
+	return keys
 }

@@ -214,3 +214,26 @@ func TestColdness(t *testing.T) {
 		must.Equal(t, "cold without the large one", c.domain.Usage().Cold, true)
 	})
 }
+
+func TestVerifyingGoesRoundALongList(t *testing.T) {
+	const rows = 10_000
+	bubble(t, "although rows are appended faster than it goes", func(t *testing.T) {
+		s := newSource(rows)
+		c := s.preload(t, lasting(bulkConfig{}))
+		s.set(0, 2)
+		for key := rows; key < 5*rows; key++ {
+			s.set(key, 1)
+			if c.domain.Invalidate(rowTag(key)); key%400 == 0 {
+				pass(time.Second)
+			}
+		}
+		c.holds(0, 2)
+	})
+	bubble(t, "or only round what it holds, if that is not all", func(t *testing.T) {
+		s, config := newSource(10*rows), lasting(bulkConfig{})
+		config.MaxEntries = rows
+		c := s.preload(t, config)
+		pass(time.Minute)
+		must.Equal(t, "all were verified", c.Stats().Verified >= rows, true)
+	})
+}

@@ -117,7 +117,7 @@ func (s *syncLoop) run(ctx context.Context) {
 
 // awaitWork reports false when the node is closing.
 func (s *syncLoop) awaitWork(ctx context.Context, timer *time.Timer) bool {
-	if s.conn != nil && s.conn.Queued() {
+	if s.conn != nil && (s.conn.Queued() || s.owesBeat()) {
 		return ctx.Err() == nil
 	}
 	due := wait.Earliest(s.nextHeartbeat, s.nextRead)

@@ -128,11 +128,7 @@ func TestOtherAccountsCostTheDefaultOneNoLoad(t *testing.T) {
 	f.Replicas[0].AwaitWarm(t)
 	f.Expect(t, http.StatusOK, f.Admin(), action, order)
 
-	noLoads, err := f.Pool.Begin(t.Context())
-	must.OK(t, err)
-	defer func() { _ = noLoads.Rollback(t.Context()) }()
-	_, err = noLoads.Exec(t.Context(), `LOCK lockstep_iam.installation`)
-	must.OK(t, err)
+	pgtest.Begin(t, f.Pool, `LOCK lockstep_iam.installation`) // so that it cannot be loaded
 	for _, change := range []string{`INSERT INTO lockstep_iam.accounts (id, name) VALUES ($1, 'other')`, `DELETE FROM lockstep_iam.accounts WHERE id = $1`} {
 		f.SQL(t, change, "222222222222")
 		f.Confirm(t)

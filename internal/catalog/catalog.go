@@ -93,8 +93,14 @@ func (s Snapshot) Close(ctx context.Context) {
 func (c *Catalog) Write(ctx context.Context, fn func(context.Context, Queries) error) error {
 	return c.write(ctx, fn, func(ctx context.Context, tx *pipeline) error {
 		tx.queued = append(tx.queued, statement{sql: `SELECT lockstep.commit_durably()`})
-		tx.prepares = true // No change that is to be confirmed spends a round trip on that.
-		return tx.Commit(ctx)
+		sent := tx.queued
+		err := tx.Commit(ctx)
+		if err == nil {
+			ctx, cancel := context.WithTimeout(ctx, prepareTimeout)
+			defer cancel()
+			_ = prepareRepeated(ctx, tx.Conn(), sent) // The change stands, and the statement works unprepared.
+		}
+		return err
 	})
 }
 

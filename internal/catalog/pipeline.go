@@ -23,7 +23,6 @@ type pipeline struct {
 	conn *pgxpool.Conn // nil once the transaction has ended
 	// patience is how long Postgres has to answer BEGIN.
 	patience time.Duration
-	prepares bool // statements that come often
 	begun    bool
 	queued   []statement
 	failure  error // of a queued statement
@@ -87,8 +86,8 @@ func (p *pipeline) send(ctx context.Context, last ...statement) (_ pgx.BatchResu
 		return nil, nil, err
 	}
 	var batch pgx.Batch
-	queued, all := p.queued, slices.Concat(p.queued, last)
-	for _, s := range all {
+	queued := p.queued
+	for _, s := range slices.Concat(queued, last) {
 		batch.Queue(s.sql, s.args...)
 	}
 	ctx, cancel := context.WithCancelCause(ctx)
@@ -97,13 +96,6 @@ func (p *pipeline) send(ctx context.Context, last ...statement) (_ pgx.BatchResu
 		answered = time.AfterFunc(p.patience, func() { cancel(errNoAnswer) }).Stop
 	}
 	p.queued, p.begun = nil, true
-	if p.prepares {
-		if err := prepareRepeated(ctx, p.conn.Conn(), all); err != nil {
-			defer cancel(nil)
-			answered()
-			return nil, nil, p.fail(ctx, err)
-		}
-	}
 	results := p.conn.SendBatch(ctx, &batch)
 	done = func() error {
 		defer cancel(nil)
@@ -114,18 +106,13 @@ func (p *pipeline) send(ctx context.Context, last ...statement) (_ pgx.BatchResu
 		if answered(); err == nil {
 			continue
 		}
-		err = p.fail(ctx, s.explain(err))
+		if p.failure = s.explain(err); errors.Is(context.Cause(ctx), errNoAnswer) {
+			p.failure = errNoAnswer
+		}
 		_ = done() // It repeats the error.
-		return nil, nil, err
+		return nil, nil, p.failure
 	}
 	return results, done, nil
-}
-
-func (p *pipeline) fail(ctx context.Context, err error) error {
-	if p.failure = err; errors.Is(context.Cause(ctx), errNoAnswer) {
-		p.failure = errNoAnswer
-	}
-	return p.failure
 }
 
 var errNoAnswer = fmt.Errorf("begin transaction: %w", context.DeadlineExceeded)

@@ -2,6 +2,7 @@ package catalog
 
 import (
 	"context"
+	"time"
 
 	"github.com/jackc/pgx/v5"
 )
@@ -11,6 +12,8 @@ const (
 	prepareAfter = 10
 	// maxCounted bounds the statements that a connection counts, and so those that it prepares.
 	maxCounted = 200
+	// prepareTimeout bounds how long that can hold up the reply to a write that has committed.
+	prepareTimeout = time.Second
 )
 
 // repeats counts how often one connection has sent each statement of a write. Planning those

@@ -27,8 +27,9 @@ func (s statement) finish(rows pgx.Rows) error {
 }
 
 // Queue has a statement go out ahead of the next one, in the same round trip but in a
-// transaction of its own. If it fails, or read does, so does that next statement. read may
-// be nil. It is called before the commit is known, and must not use the connection.
+// transaction of its own. An error of its own or of read becomes that of the next statement,
+// which may have run all the same. read may be nil. It is called before the commit is known,
+// and must not use the connection.
 //
 // Behind a pooler each statement has its own round trip.
 func (c *Conn) Queue(read func(pgx.Rows) error, sql string, args ...any) {

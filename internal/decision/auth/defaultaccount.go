@@ -3,6 +3,7 @@ package auth
 import (
 	"context"
 	"errors"
+	"strings"
 
 	"github.com/lockstep-cache/lockstep/cache"
 	"github.com/lockstep-cache/lockstep/internal/base/apierr"
@@ -24,8 +25,12 @@ type heldAccount struct {
 
 // declareDefaultAccount makes an entry that no other account's changes drop, since most requests rest on it.
 func (a *Authority) declareDefaultAccount() *cache.Cache[struct{}, catalog.DefaultAccountState] {
-	return caches.Single(a.Caches, "default_account", catalog.InstallationTag, a.Catalog.DefaultAccountState,
+	cfg := caches.One("default_account", catalog.InstallationTag, a.Catalog.DefaultAccountState,
 		func(account catalog.DefaultAccountState) string { return catalog.AccountTag(account.ID) })
+	cfg.Preload.KeyOf = func(tag string) (struct{}, bool) { // It is loaded only if it has been dropped.
+		return struct{}{}, tag == catalog.InstallationTag || strings.HasPrefix(tag, catalog.AccountTag(""))
+	}
+	return caches.Add(a.Caches, cfg)
 }
 
 // DefaultAccount returns the id of the account that applies where none is named.

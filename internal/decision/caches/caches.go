@@ -77,12 +77,12 @@ func AddUncounted[K comparable, V any](s *Set, cfg cache.Config[K, V]) *cache.Ca
 }
 
 // Single declares the cache of one small value, which is preloaded. load
-// returns cache.ErrNotFound if there is none. Each of learn gives a further tag of the value.
-func Single[V any](s *Set, name, tag string, load func(context.Context) (V, error), learn ...func(V) string) *cache.Cache[struct{}, V] {
-	return Add(s, One(name, tag, load, learn...))
+// returns cache.ErrNotFound if there is none.
+func Single[V any](s *Set, name, tag string, load func(context.Context) (V, error)) *cache.Cache[struct{}, V] {
+	return Add(s, One(name, tag, load))
 }
 
-// One is the declaration of a Single, for a caller that adjusts it.
+// One is the declaration of a Single, for a caller that adjusts it. Each of learn gives a further tag of the value.
 func One[V any](name, tag string, load func(context.Context) (V, error), learn ...func(V) string) cache.Config[struct{}, V] {
 	type only = struct{}
 	return cache.Config[only, V]{
