@@ -178,6 +178,7 @@ func TestRevokingInAnOutage(t *testing.T) {
 		SELECT string_agg(concat_ws(' ', action, actor, detail->>'reason', left(detail->>'outcome', 16)), ', ' ORDER BY action, detail->>'outcome')
 		FROM lockstep_iam.audit WHERE detail ? 'announced_at'`),
 		"RevokeAccessKey admin it was not found, RevokeAccessKey admin, RevokeAccessKey admin, RevokeAccessKey admin, RevokeOIDCTokens admin, RevokeServiceAccount admin leaked, RevokeToken admin")
+	must.Contain(t, h.Logs(), "action=RevokeAccessKey account_id="+h.AccountID+" target="+key.AccessKeyID)
 	must.Equal(t, "the pasted secret is on record", strings.Contains(h.Logs()+h.Shell().Expect(t, "audit", "", 0, ""), pasted), false)
 	h.Shell().Expect(t, "iam update-access-key --user-name mallory --status Active --access-key-id "+key.AccessKeyID, "", 0, "")
 	h.Expect(t, http.StatusOK, key, action, order)

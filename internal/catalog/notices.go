@@ -47,11 +47,11 @@ func (q Queries) OpenNotice(sealed []byte) (n Notice, _ error) {
 	return n, err
 }
 
-// StoreNotice makes the revocation and writes its audit row, and reports false if that had been done.
-func (q Queries) StoreNotice(ctx context.Context, n Notice) (stored bool, err error) {
+// StoreNotice makes the revocation and writes its audit row, which it returns. It returns nil if that had been done.
+func (q Queries) StoreNotice(ctx context.Context, n Notice) (*AuditEntry, error) {
 	ids, err := q.ids(ctx, `INSERT INTO lockstep_iam.stored_notices VALUES ($1) ON CONFLICT DO NOTHING RETURNING id`, n.ID)
 	if err != nil || len(ids) == 0 {
-		return false, err
+		return nil, err
 	}
 	entry := n.Audit
 	entry.Detail = map[string]string{"announced_at": entry.OccurredAt.UTC().Format(time.RFC3339)}
@@ -65,9 +65,9 @@ func (q Queries) StoreNotice(ctx context.Context, n Notice) (stored bool, err er
 		entry.Detail["outcome"], err = "it was not found, so nothing was revoked", nil
 	}
 	if err != nil {
-		return false, err
+		return nil, err
 	}
-	return true, q.AppendAudit(ctx, entry)
+	return &entry, q.AppendAudit(ctx, entry)
 }
 
 func (q Queries) carryOut(ctx context.Context, n Notice, entry *AuditEntry) (err error) {

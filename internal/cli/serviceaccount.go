@@ -73,7 +73,7 @@ func (a *app) createServiceAccountCommand() *cobra.Command {
 	flags.Float64Var(&in.TTLDays, "ttl-days", 0, "each token's lifetime (default the scope's)")
 	flags.Int64Var(&in.TTLSeconds, "ttl-seconds", 0, "the same in seconds")
 	flags.StringVar(&metadata, "metadata", "", "a JSON object: user_name, trigger_types, execution_id, allowed_paths, ip_whitelist or your own keys")
-	flags.StringVar(&in.AccountID, "account-id", "", "its account (default the one that init made)")
+	flags.StringVar(&in.AccountID, "account-id", "", "its account, if not the default one")
 	return cmd
 }
 

@@ -76,7 +76,7 @@ func (c Cluster) Warnings() []string {
 				r.ID, Seconds(r.GraceLeft)))
 		}
 		if r.Notices > 0 && r.Self {
-			all = append(all, fmt.Sprintf("%s enforces revocations that are not yet stored and confirmed (%d). Without state_dir they are only in memory, so keep the replicas running.", r.ID, r.Notices))
+			all = append(all, fmt.Sprintf("%s enforces revocations that are not yet stored and confirmed (%d). Unless it has a state_dir, they are only in memory, so keep the replicas running.", r.ID, r.Notices))
 		}
 		if r.WitnessProblem != "" {
 			all = append(all, fmt.Sprintf("%s will not serve through an outage, because it has no list of witnesses that is in force: %s.", r.ID, r.WitnessProblem))

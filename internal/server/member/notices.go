@@ -30,13 +30,13 @@ func (k notices) Store(ctx context.Context, node *fanout.Node, sealed []byte) (f
 	if err != nil {
 		return fanout.Write{}, err
 	}
-	var stored bool
+	var stored *catalog.AuditEntry
 	write, err := k.catalog.Through(node).Commit(ctx, func(ctx context.Context, tx catalog.Queries) (err error) {
 		stored, err = tx.StoreNotice(ctx, n)
 		return err
 	})
-	if err == nil && stored {
-		k.log.Info("changed", "actor", n.Audit.Actor, "action", n.Audit.Action, "target", n.Audit.Target, "announced_at", n.Audit.OccurredAt)
+	if err == nil && stored != nil {
+		k.log.Info("changed", "actor", stored.Actor, "action", stored.Action, "account_id", stored.AccountID, "target", stored.Target, "detail", stored.Detail)
 	}
 	return write, err
 }
