@@ -220,3 +220,22 @@ func TestAResourcesFirstTagIsInForceAtOnce(t *testing.T) {
 	r.AwaitWarm(t)
 	f.Expect(t, http.StatusOK, alice.creds, action, order)
 }
+
+// Many ARNs name no account, so each account has tags of its own for them.
+func TestOneAccountsResourceTagsCostAnotherNoLoad(t *testing.T) {
+	t.Parallel()
+	f := fleettest.Start(t, fleettest.Options{Replicas: 1, TOML: longTTLs})
+	alice, r := addUser(t, f, "alice", ifOpen), f.Replicas[0]
+	other, _ := f.NewAccount(t)
+	r.AwaitWarm(t)
+	for _, account := range []string{f.AccountID, other} {
+		f.SQL(t, `INSERT INTO lockstep_iam.resource_tags VALUES ($1, $2, 'open', '')`, account, order)
+		f.Confirm(t)
+		f.Expect(t, http.StatusOK, alice.creds, action, order)
+	}
+	misses := cacheMetrics(t, r).Authz["resource_tags"].Misses
+	f.SQL(t, `DELETE FROM lockstep_iam.resource_tags WHERE account_id = $1`, other)
+	f.Confirm(t)
+	f.Expect(t, http.StatusOK, alice.creds, action, order)
+	must.Equal(t, "misses", cacheMetrics(t, r).Authz["resource_tags"].Misses, misses)
+}

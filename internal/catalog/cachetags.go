@@ -39,5 +39,8 @@ func KeyTag(accessKeyID string) string { return "key:" + accessKeyID }
 // SessionTag covers a temporary credential. Its entries have a KeyTag too.
 func SessionTag(accessKeyID string) string { return "session:" + accessKeyID }
 
-// ResourceTag covers a resource's IAM tags.
+// ResourceTag covers the IAM tags that any account has for a resource.
 func ResourceTag(arn string) string { return "resource:" + arn }
+
+// CacheTag is the one that the triggers log for r's tags, which are those of one account.
+func (r Resource) CacheTag() string { return ResourceTag(r.AccountID + "/" + r.ARN) }

@@ -61,10 +61,13 @@ func (a *Authority) declareLookups() {
 	a.resources = declare(a, cache.Config[catalog.Resource, *facts]{
 		Name: CacheResourceTags,
 		Tags: func(r catalog.Resource) []string {
-			return []string{catalog.AccountTag(r.AccountID), catalog.ResourceTag(r.ARN)}
+			return []string{catalog.AccountTag(r.AccountID), catalog.ResourceTag(r.ARN), r.CacheTag()}
 		},
 		Preload: &cache.Preload[catalog.Resource]{List: a.Catalog.TaggedResources, KeyOf: func(tag string) (catalog.Resource, bool) {
 			arn, ok := strings.CutPrefix(tag, catalog.ResourceTag(""))
+			if account, rest, _ := strings.Cut(arn, "/"); ok && ValidAccountID(account) {
+				return catalog.Resource{AccountID: account, ARN: rest}, true
+			}
 			return catalog.Resource{AccountID: accountInARN(arn), ARN: arn}, ok && accountInARN(arn) != ""
 		}},
 	}, a.loadResources, noFacts)

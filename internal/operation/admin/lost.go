@@ -160,6 +160,8 @@ func inWords(tag catalog.LostTag) string {
 		return "any number of " + words.many
 	case class == "name" && len(parts) == 3:
 		id = parts[1] + " " + parts[2] + " in account " + parts[0]
+	case class == "resource" && auth.ValidAccountID(parts[0]):
+		id = strings.Join(parts[1:], "/") + " in account " + parts[0]
 	case class == "key" && tag.Name != "":
 		id += " of " + tag.Name
 	case tag.Name != "":
